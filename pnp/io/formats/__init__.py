@@ -1,0 +1,1 @@
+"""One module an image format, each with `read_header`, `read` and `write`."""

@@ -1,0 +1,80 @@
+"""The map between a file's units and the unit scale, on which black is 0 and white is 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pnp.errors import notes
+
+_SAMPLE = 1 << 18  # values looked at to find a range
+_OUTLIERS = 5e-4  # the share at each end that may be hot or dead pixels
+_FAINT = 1e-2  # floats that all lie below this are in other units, not a black picture
+
+
+@dataclass(frozen=True)
+class Levels:
+    """unit = (value − black) / (white − black)."""
+
+    black: float
+    white: float
+
+
+UNIT = Levels(0.0, 1.0)
+
+
+def find_levels(samples: np.ndarray) -> Levels:
+    """The levels that an array's type implies or, failing that, its values."""
+    kind, size = samples.dtype.kind, samples.dtype.itemsize
+    if kind == "b" or samples.size == 0:
+        return UNIT
+    if (kind, size) == ("u", 1):
+        return Levels(0.0, 255.0)
+    if (kind, size) == ("u", 2):
+        peak = int(samples.max())
+        bits = next(bits for bits in (10, 12, 14, 16) if peak < 2**bits)
+        if bits < 16:
+            notes.info(f"the 16-bit samples hold {bits}-bit data: full scale is {2**bits - 1}")
+        return Levels(0.0, 2.0**bits - 1)
+    levels = _from_range(*_robust_range(samples), is_float=kind == "f")
+    if levels != UNIT or kind != "f":
+        notes.info(f"full scale is taken from the data: {levels.black:g} to {levels.white:g}")
+    return levels
+
+
+def _from_range(low: float, high: float, *, is_float: bool) -> Levels:
+    faint = low < high and max(-low, high) < _FAINT
+    if low == high == 0 or (is_float and low >= -1 and high <= 2 and not faint):
+        return UNIT
+    if -128 <= low <= 128 <= high <= 384:  # 8-bit values, perhaps with unclipped noise
+        return Levels(0.0, 255.0)
+    if low == high:
+        return Levels(min(low, 0.0), max(high, 0.0))
+    return Levels(0.0 if 0 < low < high / 4 else low, high)
+
+
+def _robust_range(samples: np.ndarray) -> tuple[float, float]:
+    """The least and greatest finite values, less the few that lie far from all others."""
+    if samples.size > _SAMPLE:
+        values = samples.flat[np.random.default_rng(0).integers(samples.size, size=_SAMPLE)]
+    else:
+        values = samples.ravel()
+    values = np.sort(values[np.isfinite(values)]).astype(np.float64)
+    if values.size:
+        skip = max(int(values.size * _OUTLIERS), min(5, values.size // 100))
+        low, high = float(values[skip]), float(values[-1 - skip])
+        if low < high:
+            margin = (high - low) / 2
+            near = values[(values >= low - margin) & (values <= high + margin)]
+            return float(near[0]), float(near[-1])
+    return _full_range(samples)  # a flat background: the few other pixels are the picture
+
+
+def _full_range(samples: np.ndarray) -> tuple[float, float]:
+    low, high = np.inf, -np.inf
+    for part in np.nditer(samples, ["external_loop", "buffered"], buffersize=_SAMPLE):
+        values = np.asarray(part)[np.isfinite(part)]
+        if values.size:
+            low, high = min(low, float(values.min())), max(high, float(values.max()))
+    return (low, high) if low <= high else (0.0, 0.0)

@@ -1,0 +1,108 @@
+"""Finding inputs, and checking outputs before any work is spent on them."""
+
+from __future__ import annotations
+
+import os
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+from pnp.errors import InputError, notes
+from pnp.io.catalogue import BY_SUFFIX, SUFFIXES, Format
+from pnp.io.picture import Header
+from pnp.io.source import PathLike
+
+_MAX_NAME = 255  # bytes, on every common file system
+
+
+def find_images(folder: PathLike, recursive: bool = False) -> list[Path]:
+    """The files with an image's suffix, sorted, without hidden files and folders."""
+
+    def unreadable(error: OSError) -> None:
+        if Path(error.filename) == Path(folder):
+            raise InputError(f"{folder}: cannot list this folder ({error.strerror})")
+        notes.warning(f"{error.filename}: skipped ({error.strerror})")
+
+    found = []
+    for parent, folders, names in os.walk(folder, onerror=unreadable):
+        folders[:] = [name for name in folders if recursive and not name.startswith(".")]
+        found += [Path(parent, name) for name in names if not name.startswith(".")]
+    return sorted(path for path in found if path.suffix.lower() in SUFFIXES)
+
+
+def check_output(path: PathLike, header: Header | None = None) -> None:
+    """Refuse a path at which an image of this size could not be written. Creates nothing."""
+    _check_place(path)
+    chosen = output_format(path)
+    if header is not None:
+        check_capacity(path, chosen, header.pages, (header.channels, header.height, header.width))
+
+
+def output_format(path: PathLike) -> Format:
+    """The format that a path's suffix names."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in BY_SUFFIX:
+        raise InputError(f"{path}: the suffix names no format; use one of {' '.join(SUFFIXES)}")
+    return BY_SUFFIX[suffix]
+
+
+def check_capacity(path: PathLike, chosen: Format, pages: int, shape: tuple[int, ...]) -> None:
+    """Refuse a format that cannot hold this many C × H × W pages."""
+    channels, height, width = shape
+    if pages > 1 and "pages" not in chosen.holds:
+        raise InputError(f"{path}: {chosen.name} cannot hold {pages} pages; write a .tif")
+    if chosen.types and channels not in (1, 3):
+        raise InputError(f"{path}: {chosen.name} cannot hold {channels} channels; write a .tif")
+    if channels == 3 and Path(path).suffix.lower() == ".pgm":
+        raise InputError(f"{path}: PGM cannot hold colour; write a .ppm or a .png")
+    if max(height, width) > chosen.max_side:
+        raise InputError(
+            f"{path}: {chosen.name} holds at most {chosen.max_side} pixels a side, "
+            f"not {width} x {height}; write a .png or a .tif"
+        )
+
+
+def check_distinct(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
+    """Refuse an output that is an input, and two outputs that are one file on any system."""
+    sources = {_identity(path): path for path in inputs}
+    taken: dict[object, PathLike] = {}
+    for path in outputs:
+        identity = _identity(path)
+        if identity in sources:
+            raise InputError(
+                f"{path}: this would overwrite the input {sources[identity]}; choose another output"
+            )
+        folded = unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
+        for key in {identity, folded}:
+            if key in taken:
+                raise InputError(
+                    f"the outputs {taken[key]} and {path} would be one file; "
+                    "rename an input or choose another output"
+                )
+            taken[key] = path
+
+
+def _identity(path: PathLike) -> object:
+    real = os.path.realpath(path)
+    try:
+        status = os.stat(real)
+    except OSError:
+        return real
+    return (status.st_dev, status.st_ino) if status.st_ino else real
+
+
+def _check_place(path: PathLike) -> None:
+    if "\0" in os.fspath(path):
+        raise InputError(f"{path!r}: a file name cannot hold a null character")
+    target = Path(os.path.realpath(path))
+    if any(len(os.fsencode(part)) > _MAX_NAME for part in target.parts):
+        raise InputError(f"{path}: the name is too long; choose a shorter one")
+    if os.path.isdir(target) or os.fspath(path).endswith(("/", os.sep)):
+        raise InputError(f"{path}: this is a folder; name a file in it")
+    if os.path.exists(target) and not (os.path.isfile(target) and os.access(target, os.W_OK)):
+        raise InputError(f"{path}: this file cannot be replaced; choose another output")
+    parent = next(folder for folder in target.parents if os.path.exists(folder))
+    if not os.path.isdir(parent):
+        raise InputError(f"{path}: {parent} is a file, not a folder; choose another output")
+    if not os.access(parent, os.W_OK | os.X_OK):
+        raise InputError(f"{path}: no permission to write in {parent}; choose another folder")

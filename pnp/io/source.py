@@ -1,0 +1,65 @@
+"""Opening a user's file, so that whatever is wrong with it becomes an `InputError`."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pnp.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+class Unusable(Exception):
+    """The reason why a file cannot be used. `reading` adds the file's name."""
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[Path]:
+    """Yield the path of a regular file, and name it in any failure to decode it."""
+    try:
+        file = Path(os.path.expanduser(path))
+        if file.is_dir():
+            raise Unusable(f"this is a folder; give one {kind} file")
+        file.stat()
+        if not file.is_file():
+            raise Unusable("this is a pipe or a device; save it as a file first")
+        yield file
+    except (InputError, MemoryError):
+        raise
+    except Unusable as error:
+        raise InputError(f"{path}: {error}") from None
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path}: no such {kind} file; check the path") from None
+    except PermissionError:
+        raise InputError(f"{path}: no permission to read this file") from None
+    except Exception as error:  # decoders raise every type of error on damaged data
+        detail = " ".join(str(error).split())[:160] or type(error).__name__
+        raise InputError(
+            f"{path}: the {kind} file is damaged or cut short ({detail}); copy or export it again"
+        ) from error
+
+
+def read_text(file: Path, limit: int) -> str:
+    """The text of a UTF-8, UTF-16, UTF-32 or Windows-1252 file, with plain line ends."""
+    if file.stat().st_size > limit:
+        raise Unusable(f"the file is larger than the limit of {limit // 10**6} MB")
+    data = file.read_bytes()
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode("utf-32")
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16")
+    elif b"\0" in data[:2]:
+        text = data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    else:
+        try:
+            text = data.decode()
+        except UnicodeDecodeError:
+            text = data.decode("cp1252", "replace")
+    if "\0" in text:
+        raise Unusable("this is not a text file; save it as plain text")
+    return re.sub("\r*\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text))
