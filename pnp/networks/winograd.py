@@ -120,6 +120,8 @@ def convolve(
     skip = None if skip is None else _pixels(skip)
     if x.shape[1] != inputs or (mode == "times_slope" and slope is None):
         raise ValueError("the image, the filters and the mode do not belong together")
+    if not all(t is None or (t.is_cpu and t.dtype == torch.float32) for t in (x, weight, skip, out)):
+        raise ValueError("expected float32 tensors on the CPU")
     for other in (out, slope, skip):
         if other is not None and (other.shape != shape or _pixels(other) is not other):
             raise ValueError(f"expected a channels-last tensor of shape {shape}")

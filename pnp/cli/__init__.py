@@ -1,0 +1,1 @@
+"""The `pnp` command. Nothing here imports torch until the flags have been read."""

@@ -1,0 +1,57 @@
+"""Flags made from a `Settings` dataclass."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import difflib
+from collections.abc import Collection, Sequence
+from typing import Any, NoReturn
+
+from pnp.errors import InputError
+from pnp.settings import Settings, flag
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises one-line errors. It takes no abbreviations, which a later flag would break."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, allow_abbrev=False, **kwargs)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+        known, rest = super().parse_known_args(args, namespace)
+        if rest and rest[0].startswith("-"):
+            name = rest[0].split("=")[0]
+            close = difflib.get_close_matches(name, self._option_string_actions, 1)
+            self.error(f"unknown flag {name}" + (f"; did you mean {close[0]}?" if close else ""))
+        return known, rest
+
+
+def add_settings(
+    parser: argparse.ArgumentParser, settings: type[Settings], only: Collection[str] | None = None
+) -> None:
+    """A flag for each field, and `--config`. A flag that is not given is None."""
+    for field in dataclasses.fields(settings):
+        if only is not None and field.name not in only:
+            continue
+        names = ["-o", "--output"] if field.name == "output" else [flag(field.name)]
+        metavar, text = field.metadata["metavar"], field.metadata["help"].replace("%", "%%")
+        if field.default is not None and field.default is not False:
+            shown = f"{field.default:.4g}" if isinstance(field.default, float) else field.default
+            text += f" (default: {'on' if shown is True else shown})"
+        if metavar:
+            parser.add_argument(*names, metavar=metavar, help=text)
+        elif field.default is False:
+            parser.add_argument(*names, action="store_true", default=None, help=text)
+        else:
+            parser.add_argument(*names, action=argparse.BooleanOptionalAction, help=text)
+    parser.add_argument(
+        "--config", metavar="FILE", help="YAML with these keys, or a preset's name; flags win"
+    )
+
+
+def keywords(arguments: argparse.Namespace, settings: type[Settings]) -> dict[str, Any]:
+    return {name: getattr(arguments, name, None) for name in settings.names()}

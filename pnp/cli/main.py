@@ -1,0 +1,76 @@
+"""Dispatch to a command, and turn what it raises into a line and an exit status.
+
+A command is a module in this folder with `configure(parser)` and `run(arguments) -> status`.
+"""
+
+from __future__ import annotations
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from pnp import __version__
+from pnp.cli.flags import Parser
+from pnp.errors import InputError, RunError, notes
+
+COMMANDS = {
+    "restore": "deblur, enlarge, inpaint or denoise images",
+    "degrade": "make a test observation from a clean image",
+    "train": "train or fine-tune a prior",
+}
+
+
+class _ToStandardError(logging.Handler):
+    """Looks the stream up each time, because a progress bar replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"note: {record.getMessage()}", file=sys.stderr)
+
+
+def build_parser() -> Parser:
+    parser = Parser("pnp", description="Convergent Plug-and-Play image restoration.")
+    parser.add_argument("--version", action="version", version=f"pnp-restore {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        module = importlib.import_module(f"pnp.cli.{name}")
+        command = commands.add_parser(name, help=summary, description=module.__doc__)
+        module.configure(command)
+        command.add_argument("-q", "--quiet", action="store_true", help="print warnings only")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def describe(error: BaseException) -> tuple[int, str] | None:
+    """The exit status and the line for an error that is no bug of ours."""
+    if isinstance(error, InputError | RunError):
+        return (2 if isinstance(error, InputError) else 1), str(error)
+    if isinstance(error, OSError):
+        return 1, f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    if isinstance(error, MemoryError) or "out of memory" in str(error):
+        return 1, "out of memory; give a smaller --memory or --batch, or close other programs"
+    if type(error).__module__ == "torch.distributed" or "gloo" in str(error):
+        return 1, f"lost contact with another process: {str(error).splitlines()[0][-160:]}"
+    return None
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    handler, level = _ToStandardError(), notes.level
+    notes.addHandler(handler)
+    try:
+        arguments = build_parser().parse_args(argv)
+        quiet = arguments.quiet or os.environ.get("RANK", "0") != "0"
+        notes.setLevel(logging.WARNING if quiet else logging.INFO)
+        return arguments.run(arguments)
+    except KeyboardInterrupt:
+        print("pnp: interrupted", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if (known := describe(error)) is None:
+            raise
+        print(f"pnp: error: {known[1]}", file=sys.stderr)
+        return known[0]
+    finally:
+        notes.removeHandler(handler)
+        notes.setLevel(level)

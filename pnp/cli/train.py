@@ -1,0 +1,67 @@
+"""Train a gradient-step prior on a folder of clean images, or fine-tune one with --init."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from pathlib import Path
+
+from pnp.cli.flags import add_settings, keywords
+from pnp.cli.progress import progress
+from pnp.errors import notes
+from pnp.figures import check_figure, figure
+from pnp.training.recipe import Recipe
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_settings(parser, Recipe)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from pnp.training.run import complete, train
+
+    recipe = complete(keywords(arguments, Recipe), arguments.config)
+    assert recipe.output is not None
+    plot = recipe.plot or recipe.output.with_suffix(".curves.svg")
+    check_figure(plot)
+    seen = 0
+    with progress("training") as update:
+
+        def observe(share: float, step: int, history: list[dict[str, float]]) -> None:
+            nonlocal seen
+            update(share, f"step {step}")
+            if len(history) > seen:
+                seen = len(history)
+                notes.info(_summary(history[-1]))
+
+        outcome = train(recipe, observe)
+    if outcome.history and os.environ.get("RANK", "0") == "0":
+        _plot(plot, outcome.history)
+        if len(outcome.history) > seen:
+            notes.info(_summary(outcome.history[-1]))
+        notes.info("wrote %s and %s", recipe.output, plot)
+    if outcome.interrupted:
+        notes.warning("stopped at step %d; add --resume to go on", outcome.step)
+    return 130 if outcome.interrupted else 0
+
+
+def _scores(entry: dict[str, float]) -> dict[str, float]:
+    return {key[5:]: value for key, value in entry.items() if key.startswith("psnr_")}
+
+
+def _summary(entry: dict[str, float]) -> str:
+    scores = ", ".join(f"{psnr:.2f} dB at {level}" for level, psnr in _scores(entry).items())
+    return f"step {entry['step']}: loss {entry['loss']:.4g}; validation {scores}"
+
+
+def _plot(path: Path, history: list[dict[str, float]]) -> None:
+    steps = [entry["step"] for entry in history]
+    with figure(path, 9, 3.5) as drawing:
+        loss, psnr = drawing.subplots(1, 2)
+        loss.semilogy(steps, [entry["loss"] for entry in history], ".-")
+        loss.set(xlabel="step", ylabel="training loss")
+        for level in _scores(history[0]):
+            curve = [_scores(entry)[level] for entry in history]
+            psnr.plot(steps, curve, ".-", label=f"σ = {level}/255")
+        psnr.set(xlabel="step", ylabel="validation PSNR (dB)")
+        psnr.legend()

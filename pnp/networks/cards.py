@@ -1,0 +1,65 @@
+"""Model cards: what a name stands for, and the halo, λ and σ that suit the model."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from pnp.errors import InputError, RunError
+from pnp.files import bundled
+from pnp.networks.download import checksum, fetch
+from pnp.networks.unet import UNet
+from pnp.networks.weights import load_network
+
+Rules = dict[str, dict[str, list[float]]]
+"""For each kind of task, the coefficients of `strength` and `sigma`; see `tasks/defaults.py`."""
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    network: UNet
+    halo: int
+    rules: Rules
+
+
+def model_names() -> list[str]:
+    return sorted(card.stem for card in bundled("models").glob("*.yaml"))
+
+
+def read_card(name: str) -> dict[str, Any]:
+    return yaml.safe_load((bundled("models") / f"{name}.yaml").read_text(encoding="utf-8"))
+
+
+def bundled_name(channels: int) -> str:
+    return "colour" if channels == 3 else "grey"
+
+
+def load_model(weights: str | os.PathLike[str], activation: str | None = None) -> Model:
+    """The model of that name in `models/`, or the one in that file."""
+    if isinstance(weights, str) and weights in model_names():
+        card = read_card(weights)
+        network, _ = load_network(_locate(card), activation or card["architecture"]["activation"])
+        return Model(weights, network, card["halo"], card["defaults"])
+    path = Path(os.path.expanduser(weights))
+    if not os.path.isfile(path):
+        names = ", ".join(model_names())
+        raise InputError(f"{weights}: no such weights file, and no such model (we have {names})")
+    network, facts = load_network(path, activation)
+    shape = network.architecture
+    relative = read_card(bundled_name(shape.channels) if shape.normalised else "gsdrunet")
+    return Model(str(path), network, relative["halo"], facts.get("defaults", relative["defaults"]))
+
+
+def _locate(card: dict[str, Any]) -> Path:
+    source = card["source"]
+    if "repository" in source:
+        return fetch(source["repository"], source["file"])
+    path = bundled("weights") / source["file"]
+    if not path.is_file() or checksum(path) != source["sha256"]:
+        raise RunError(f"{path} is missing or damaged; install pnp-restore again")
+    return path

@@ -1,0 +1,56 @@
+"""Find a published checkpoint in PyTorch's cache, which deepinv shares, or fetch it once."""
+
+from __future__ import annotations
+
+import hashlib
+import http.client
+import os
+import sys
+from pathlib import Path
+
+import torch
+
+from pnp.errors import InputError, RunError
+from pnp.files import atomic
+from pnp.networks.weights import load_network
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def fetch(repository: str, name: str) -> Path:
+    """The cached copy of a Hugging Face file. `$HF_ENDPOINT` names a mirror."""
+    path = Path(torch.hub.get_dir()) / "checkpoints" / name
+    if path.exists():
+        return path
+    host = os.environ.get("HF_ENDPOINT") or "https://huggingface.co"
+    url = f"{host.rstrip('/')}/{repository}/resolve/main/{name}"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic(path) as temporary:
+            _download(url, name, temporary)
+            load_network(temporary, "elu")  # an error page must never enter the cache
+    except (OSError, http.client.HTTPException, InputError) as error:
+        reason = "the answer is no checkpoint" if isinstance(error, InputError) else error
+        raise RunError(
+            f"could not download {name} ({reason}).\nGet it from {url} and save it as {path}"
+        ) from error
+    return path
+
+
+def _download(url: str, name: str, target: Path) -> None:
+    import urllib.request
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    bar = Progress(console=Console(stderr=True), disable=not sys.stderr.isatty(), transient=True)
+    with urllib.request.urlopen(url, timeout=30) as answer, target.open("wb") as file, bar:
+        size = int(answer.headers.get("Content-Length") or 0)
+        task = bar.add_task(name, total=size or None)
+        while piece := answer.read(1 << 20):
+            bar.advance(task, file.write(piece))
+        if file.tell() < size:
+            raise OSError(f"the connection closed after {file.tell()} of {size} bytes")

@@ -1,0 +1,103 @@
+"""The residual r(x) = x − N(x, σ) and its transposed Jacobian, so g = ½‖r‖² and ∇g = Jᵀr.
+
+For our UNet the backward pass is written out, and keeps one tensor a residual block where autograd
+keeps three. With autograd enabled the same code is differentiable, which is how priors are trained.
+Any other module goes through autograd.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from pnp.networks.layers import Transpose, autocasting, run_block
+from pnp.networks.unet import Level, UNet, noise_level
+
+Pullback = Callable[[Tensor], Tensor]
+"""c ↦ Jᵀc. It frees the forward pass as it goes, so it can be called once."""
+
+
+def residual(
+    network: nn.Module, x: Tensor, sigma: float | Tensor, keep: bool = True
+) -> tuple[Tensor, Pullback]:
+    """r(x), and its pullback, which is usable only if `keep`."""
+    if type(network) is not UNet:
+        return autograd_residual(network, x, sigma, keep)
+    level, direct = noise_level(sigma, x), network.architecture.normalised
+    tape: list[Transpose] | None = [] if keep else None
+    with _full_precision(x):
+        features = network.enter(x, level)
+    features = _forward(network.body, features, tape)
+    with _full_precision(x):
+        output = network.leave(features.to(x.dtype), x, level)
+
+    def pullback(cotangent: Tensor) -> Tensor:
+        if not tape:
+            raise RuntimeError("this forward pass was not kept, or has been used already")
+        with _full_precision(x):
+            features = network.leave_transposed(cotangent, level)
+        features = _backward(network.body, features, tape)
+        with _full_precision(x):
+            pulled = network.enter_transposed(features.to(x.dtype), x, level)
+        return pulled if direct else cotangent - pulled
+
+    return (output if direct else x - output), pullback
+
+
+def autograd_residual(
+    network: nn.Module, x: Tensor, sigma: float | Tensor, keep: bool = True
+) -> tuple[Tensor, Pullback]:
+    """The same as `residual`, for any module N(x, σ)."""
+    tracked = torch.is_grad_enabled()
+    with torch.set_grad_enabled(keep or tracked):
+        source = x if tracked and x.requires_grad else x.detach().requires_grad_(keep)
+        r = source - network(source, sigma)
+
+    def pullback(cotangent: Tensor) -> Tensor:
+        return torch.autograd.grad(r, source, cotangent, create_graph=tracked)[0]
+
+    return (r if tracked else r.detach()), pullback
+
+
+def _full_precision(x: Tensor) -> AbstractContextManager[object]:
+    """Autocast may reach the features but not the pixels, where 8 bits would act as noise."""
+    return torch.autocast(x.device.type, enabled=False) if autocasting(x) else nullcontext()
+
+
+def _add(own: Tensor, other: Tensor) -> Tensor:
+    return own + other if torch.is_grad_enabled() else own.add_(other)
+
+
+def _run(blocks: nn.Sequential, x: Tensor, owned: bool, tape: list[Transpose] | None) -> Tensor:
+    for index, block in enumerate(blocks):
+        x, transpose = run_block(block, x, owned or index > 0, tape is not None)  # type: ignore[arg-type]
+        if tape is not None:
+            tape.append(transpose)
+    return x
+
+
+def _unwind(blocks: nn.Sequential, error: Tensor, owned: bool, tape: list[Transpose]) -> Tensor:
+    for index in range(len(blocks)):
+        error = tape.pop()(error, owned or index > 0)
+    return error
+
+
+def _forward(level: Level, x: Tensor, tape: list[Transpose] | None) -> Tensor:
+    y = _run(level.encode, x, False, tape)
+    if level.inner is not None:
+        y = level.down(y)
+        y = level.up(_forward(level.inner, y, tape))
+        y = _run(level.decode, y, True, tape)
+    return _add(y, x)
+
+
+def _backward(level: Level, error: Tensor, tape: list[Transpose]) -> Tensor:
+    y = error
+    if level.inner is not None:
+        y = F.conv2d(_unwind(level.decode, y, False, tape), level.up.weight, stride=2)
+        y = F.conv_transpose2d(_backward(level.inner, y, tape), level.down.weight, stride=2)
+    return _add(_unwind(level.encode, y, y is not error, tape), error)

@@ -1,0 +1,117 @@
+"""The network N(x, σ) as a plain module. `gradient.py` runs the same layers faster."""
+
+from __future__ import annotations
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from pnp.networks.architecture import Architecture
+
+FUNCTIONS = {"elu": F.elu, "softplus": F.softplus, "silu": F.silu}
+
+
+class Block(nn.Module):
+    """x + conv(activation(conv x))."""
+
+    def __init__(self, width: int, activation: str) -> None:
+        super().__init__()
+        self.activation = activation
+        self.first = nn.Conv2d(width, width, 3, padding=1, bias=False)
+        self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.second(FUNCTIONS[self.activation](self.first(x)))
+
+
+class Level(nn.Module):
+    """One scale, with the coarser ones inside it: x + decode(up(inner(down(encode x))))."""
+
+    def __init__(self, widths: tuple[int, ...], blocks: tuple[int, ...], activation: str) -> None:
+        super().__init__()
+        self.encode = nn.Sequential(*(Block(widths[0], activation) for _ in range(blocks[0])))
+        self.inner = Level(widths[1:], blocks[1:], activation) if widths[1:] else None
+        if self.inner is not None:
+            self.down = nn.Conv2d(widths[0], widths[1], 2, stride=2, bias=False)
+            self.up = nn.ConvTranspose2d(widths[1], widths[0], 2, stride=2, bias=False)
+            self.decode = nn.Sequential(*(Block(widths[0], activation) for _ in range(blocks[0])))
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = self.encode(x)
+        if self.inner is not None:
+            y = self.decode(self.up(self.inner(self.down(y))))
+        return x + y
+
+
+class UNet(nn.Module):
+    """N(x, σ) on B×C×H×W images of any size; σ is a number or one number an image.
+
+    `enter` and `leave` are the affine maps between pixels and features. Each has its transpose
+    beside it, for the written-out backward pass.
+    """
+
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.architecture = a = architecture
+        self.folded = a.channels * a.fold**2
+        extra, padding = (2, 0) if a.normalised else (1, 1)
+        self.head = nn.Conv2d(self.folded + extra, a.widths[0], 3, padding=padding, bias=False)
+        self.body = Level(a.widths, a.blocks, a.activation)
+        self.tail = nn.Conv2d(a.widths[0], self.folded, 3, padding=1, bias=False)
+
+    def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
+        level = noise_level(sigma, x)
+        output = self.leave(self.body(self.enter(x, level)), x, level)
+        return x - output if self.architecture.normalised else output
+
+    def enter(self, x: Tensor, level: Tensor) -> Tensor:
+        a = self.architecture
+        padded = F.pad(x / self._unit(level), self._margins(x, a.normalised), mode="replicate")
+        cells = F.pixel_unshuffle(padded, a.fold)
+        constants = [torch.ones_like(level), 10 * level - 1] if a.normalised else [level]
+        planes = [constant.expand(len(x), 1, *cells.shape[2:]) for constant in constants]
+        cells = torch.cat([cells, *planes], 1).contiguous(memory_format=torch.channels_last)
+        return F.conv2d(cells, self._head_filters(), padding=self.head.padding)
+
+    def enter_transposed(self, features: Tensor, x: Tensor, level: Tensor) -> Tensor:
+        a = self.architecture
+        filters = self._head_filters()[:, : self.folded]
+        cells = F.conv_transpose2d(features, filters, padding=int(not a.normalised))
+        padded = F.pixel_shuffle(cells.contiguous(), a.fold)
+        margins = self._margins(x, a.normalised)
+        return torch.ops.aten.replication_pad2d_backward(padded, x, margins) / self._unit(level)
+
+    def leave(self, features: Tensor, x: Tensor, level: Tensor) -> Tensor:
+        padded = F.pixel_shuffle(self.tail(features).contiguous(), self.architecture.fold)
+        return padded[..., : x.shape[2], : x.shape[3]] * self._unit(level)
+
+    def leave_transposed(self, output: Tensor, level: Tensor) -> Tensor:
+        padded = F.pad(output * self._unit(level), self._margins(output, False))
+        cells = F.pixel_unshuffle(padded, self.architecture.fold)
+        cells = cells.contiguous(memory_format=torch.channels_last)
+        return F.conv_transpose2d(cells, self.tail.weight, padding=1)
+
+    def _unit(self, level: Tensor) -> Tensor | float:
+        """The intensity that the features count as one. It stays positive at σ = 0."""
+        return (level**2 + 0.02**2).sqrt() / 0.3 if self.architecture.normalised else 1.0
+
+    def _margins(self, x: Tensor, ring: bool) -> list[int]:
+        """Padding up to a multiple of the stride, and one more cell all round if `ring`."""
+        stride, cell = self.architecture.stride, self.architecture.fold * ring
+        return [cell, cell + -x.shape[3] % stride, cell, cell + -x.shape[2] % stride]
+
+    def _head_filters(self) -> Tensor:
+        """If normalised, each colour's taps sum to zero, so that brightness does not change g."""
+        weight, a = self.head.weight, self.architecture
+        if not a.normalised:
+            return weight
+        taps = weight[:, : self.folded].unflatten(1, (a.channels, -1))
+        taps = taps - taps.mean((2, 3, 4), keepdim=True)
+        return torch.cat([taps.flatten(1, 2), weight[:, self.folded :]], 1)
+
+
+def noise_level(sigma: float | Tensor, x: Tensor) -> Tensor:
+    """σ as a 1×1×1×1 or B×1×1×1 tensor beside x."""
+    if isinstance(sigma, Tensor):
+        return sigma.to(x).reshape(-1, 1, 1, 1)
+    return x.new_full((1, 1, 1, 1), float(sigma))

@@ -1,0 +1,104 @@
+"""One step of training through the gradient step: min ‖D(x + σξ) − x‖², where D = Id − ∇g.
+
+After Hurault, Leclaire and Papadakis, "Gradient Step Denoiser for convergent Plug-and-Play".
+"""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from pnp import distributed
+from pnp.errors import InputError
+from pnp.networks.gradient import residual
+from pnp.networks.unet import UNet
+from pnp.training.data import Patches
+from pnp.training.optimizer import Optimizer
+from pnp.training.recipe import Recipe
+
+VALIDATION_NOISE = (5, 15, 25, 50)
+_RATES = {"muon": (0.008, 0.002), "adam": (3e-4, 3e-5)}  # for a new network, and for fine-tuning
+_AVERAGED_SHARE = 0.02
+
+
+class _GradientStep(nn.Module):
+    def __init__(self, network: UNet) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
+        r, pullback = residual(self.network, x, sigma)
+        return x - pullback(r)
+
+
+class Trainer:
+    """The weights, their running average and the optimizer. A step's data follow from its index."""
+
+    def __init__(self, recipe: Recipe, network: UNet, data: Patches, device: torch.device) -> None:
+        if recipe.batch % distributed.size():
+            raise InputError(f"--batch must be a multiple of the {distributed.size()} processes")
+        self.recipe, self.data, self.device = recipe, data, device
+        self.network = network.to(device).requires_grad_()
+        self.average = copy.deepcopy(self.network).requires_grad_(False)
+        method = recipe.optimizer or ("muon" if network.architecture.normalised else "adam")
+        self._optimizer = Optimizer(self.network, method == "muon", recipe.weight_decay)
+        self._rate = recipe.learning_rate or _RATES[method][recipe.init is not None]
+        self._denoise: nn.Module = _GradientStep(self.network)
+        if distributed.size() > 1:
+            self._denoise = DistributedDataParallel(self._denoise)
+        automatic = device.type == "cuda" and torch.cuda.is_bf16_supported(False)
+        self._mixed = automatic if recipe.mixed_precision is None else recipe.mixed_precision
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Live views of all that a resumed run needs."""
+        parts = {
+            "network": self.network.state_dict(),
+            "average": self.average.state_dict(),
+            "optimizer": self._optimizer.state,
+        }
+        return {f"{part}.{name}": t for part, own in parts.items() for name, t in own.items()}
+
+    def step(self, index: int, rate_factor: float) -> Tensor:
+        """Take step `index`, and give this process's loss."""
+        clean, noisy, sigma = self._batch(index)
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self._mixed):
+            errors = (self._denoise(noisy, sigma) - clean) ** 2
+        # A good denoiser's squared error grows about as σ^1.3.
+        loss = (errors / (sigma + 0.01) ** 1.3 if self.recipe.balanced else errors).mean()
+        self.network.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
+        self._optimizer.step(index, self._rate * rate_factor)
+        for mean, weight in zip(self.average.parameters(), self.network.parameters(), strict=True):
+            mean.lerp_(weight.detach(), 1 / (1 + _AVERAGED_SHARE * index))
+        return loss.detach()
+
+    @torch.no_grad()
+    def validate(self) -> dict[str, float]:
+        """The averaged weights' mean PSNR on the held-back images, at each level of noise."""
+        images = self.data.held_back(self.network.architecture.channels)
+        denoise, generator, scores = _GradientStep(self.average), torch.Generator(), {}
+        for level in VALIDATION_NOISE:
+            generator.manual_seed(level)
+            errors = []
+            for clean in images:
+                noisy = clean + level / 255 * torch.randn(clean.shape, generator=generator)
+                restored = denoise(noisy.to(self.device), level / 255).clamp(0, 1)
+                errors.append(((restored - clean.to(self.device)) ** 2).mean())
+            scores[f"psnr_{level}"] = -10 * torch.stack(errors).log10().mean().item()
+        return scores
+
+    def _batch(self, index: int) -> tuple[Tensor, Tensor, Tensor]:
+        """This process's share of a batch that does not depend on the number of processes."""
+        recipe, random = self.recipe, np.random.default_rng([self.recipe.seed, index])
+        clean = self.data.draw(recipe.batch, self.network.architecture.channels, random)
+        strata = (np.arange(recipe.batch) + random.random(recipe.batch)) / recipe.batch
+        spread = (recipe.sigma_max - recipe.sigma_min) * strata ** (1.5 if recipe.balanced else 1)
+        sigma = torch.from_numpy(recipe.sigma_min + spread).float().view(-1, 1, 1, 1)
+        noisy = clean + sigma * torch.from_numpy(random.standard_normal(clean.shape, np.float32))
+        mine = slice(distributed.rank(), None, distributed.size())
+        return clean[mine].to(self.device), noisy[mine].to(self.device), sigma[mine].to(self.device)
