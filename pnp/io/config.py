@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import yaml
 
-from pnp.errors import InputError
+from pnp.errors import InputError, notes
 from pnp.io.source import PathLike, Unusable, read_text, reading
 from pnp.io.values import parse_integer
 
@@ -19,7 +19,8 @@ MAX_VALUES = 200_000
 MAX_DEPTH = 8
 
 _TIGHT_COLON = re.compile(r"^( *-{0,2}[A-Za-z][\w-]+ *):(?=[^\s/\\])", re.MULTILINE)
-_CURLY_QUOTES = re.compile(r"(?<=[:,\[-] )[“„‘]([^\n]*?)[”“’]")
+_CURLY_QUOTES = re.compile(r"(?<=[:,\[-] )[“„‘]([^\n]{0,4096}?)[”“’]")
+_NOT_YAML = re.compile(r"^ *(```\w* *|//.*)$", re.MULTILINE)  # code fences and comments
 _WINDOWS_PATH = re.compile(r'"([A-Za-z]:\\(?!\\)[^"\'\n]*)"')
 
 
@@ -29,6 +30,8 @@ def read_config(path: PathLike, keys: Iterable[str]) -> dict[str, object]:
     settings: dict[str, object] = {}
     with reading(path, "config") as file:
         entries = _entries(read_text(file, MAX_BYTES))
+        if not entries:
+            notes.warning(f"{path}: the config sets nothing")
         _check_version(entries)
         lines: dict[str, int] = {}
         for name, value, line in entries:
@@ -98,7 +101,7 @@ def _entries(text: str) -> list[tuple[str, object, int]]:
         if node.tag.endswith(":null"):
             return None
         # JSON spells a character beyond the basic plane as two escapes, which YAML leaves apart.
-        return node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+        return node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace").strip()
 
     return [(_key(key), convert(item, 0), key.start_mark.line + 1) for key, item in root.value]
 
@@ -110,12 +113,13 @@ def _key(node: yaml.Node) -> str:
 
 
 def _tidy(text: str) -> str:
-    """Mend the slips that have one meaning: tabs, `key:value`, curly quotes, `"C:\\path"`."""
+    """Mend the slips that have one meaning: tabs, `key:value`, curly quotes, Windows paths."""
     text = text.replace("\xa0", " ").expandtabs(4)
     text = _CURLY_QUOTES.sub(lambda match: json.dumps(match[1], ensure_ascii=False), text)
     text = _WINDOWS_PATH.sub(r"'\1'", text)
+    text = _NOT_YAML.sub("", text)
     if text.lstrip().startswith("{"):
-        return re.sub(r"(?m)(^|(?<=[,{\s]) )\s*?//.*$", "", text)
+        return re.sub(r'(?m) //[^"\n]*$', "", text)
     return _TIGHT_COLON.sub(_space_after_key, text)
 
 

@@ -68,9 +68,9 @@ def from_tiff(file: IO[bytes], *, with_description: bool) -> bytes | None:
         for tag in TEXT_TAGS:
             if tag in stored and (with_description or tag != Base.ImageDescription):
                 tags[tag] = stored[tag]
-        for tag in DIRECTORIES:
-            if directory := stored.get_ifd(tag):
-                tags[tag] = {key: item for key, item in directory.items() if key != IFD.Interop}
+        for link in DIRECTORIES:
+            if directory := stored.get_ifd(link):
+                tags[link] = {key: item for key, item in directory.items() if key != IFD.Interop}
         return tags.tobytes() if len(tags) else None
     return None
 

@@ -14,7 +14,7 @@ from pnp.io.values import parse_number
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 
-_NUMERIC = re.compile(r"[-+−(]?[.,]?\d[-+−\d.,eE/%\s'’)]*|[-+]?(nan|inf)|#\S+[!?A]", re.I)
+_NUMERIC = re.compile(r"[-+−(]?[.,]?\d[-+−\d.,eE/%\s'’)]*|-|[-+]?(nan|inf)|#\S+[!?A]", re.I)
 _COMMENT = re.compile(r"^\s*(%|//|sep=).*|(^|\s)#(?![A-Z/0]+[!?A]).*")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
@@ -24,9 +24,11 @@ _GROUPED = {
 
 def parse(text: str) -> np.ndarray:
     """The table of numbers in a text, less its titles, labels and empty margins."""
-    rows = _without_labels(_split(_lines(text)))
+    lines = _lines(text)
+    delimiter = _delimiter([line for _, line in lines])
+    rows = _without_labels(_trimmed([(n, _cells(line, delimiter)) for n, line in lines]))
     check_size((len(rows), len(rows[0][1])))
-    mark = _decimal_mark(rows)
+    mark = _decimal_mark(rows, delimiter)
     return np.array([[_number(cell, mark, line) for cell in cells] for line, cells in rows])
 
 
@@ -41,62 +43,65 @@ def _lines(text: str) -> list[tuple[int, str]]:
     return [(number, line) for number, line in lines if line.strip(' \t\xa0,;|"')]
 
 
-def _split(lines: list[tuple[int, str]]) -> list[Row]:
-    """Cut each line at the delimiter that the lines of numbers use."""
-    numeric = [line for _, line in lines if not re.search(r"[^\W\deE]", line)]
-    numeric = numeric or [line for _, line in lines[-1:]]
+def _delimiter(lines: list[str]) -> str | None:
+    """The delimiter that the lines of numbers use; None for spaces."""
+    numeric = [line for line in lines if not re.search(r"[^\W\deE]", line)] or lines[-1:]
     bare = "\n".join(re.sub(r'"[^"]*"', "0", line).strip(" ").rstrip(";") for line in numeric)
-    delimiter = next((mark for mark in ";|" if mark in bare), None)
-    if delimiter is None and "\t" in bare and not re.search(r",\t|\t,", bare):
-        delimiter = "\t"
-    if delimiter is None and "," in bare and not re.search(r"\d[^\S\n]+[-+−]?\d+(?!\d)", bare):
-        delimiter = ","
-        if re.fullmatch(r"(0,\d+\n?)+", bare) and len(numeric) > 1:
-            raise Unusable("its commas could be decimal marks or delimiters; use decimal points")
-    if delimiter is None or (delimiter == "\t" and re.search(r"\d +\d", bare)):
-        return [(n, [c.strip("\"';") for c in line.rstrip("; ").split()]) for n, line in lines]
-    rows = []
-    for number, line in lines:
-        cells = next(csv.reader([line.rstrip("; ")], delimiter=delimiter, skipinitialspace=True))
-        rows.append((number, [cell.strip().strip("'").strip() for cell in cells]))
-    return rows
+    spaced = re.search(r"\d +[-+−]?\d", bare)
+    if ";" in bare or "|" in bare:
+        return ";" if ";" in bare else "|"
+    if "\t" in bare and not re.search(r",\t|\t,", bare):
+        return None if spaced or "\t\t" in bare.replace("\t\n", "") else "\t"
+    if "," not in bare or spaced:
+        return None
+    if len(numeric) > 1 and all(re.fullmatch(r"0,\d+", line) for line in bare.split("\n")):
+        raise Unusable("its commas could be decimal marks or delimiters; use decimal points")
+    return ","
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    line = line.rstrip("; ")
+    if delimiter is None:
+        return [cell.strip("\"'") for cell in line.split()]
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip().strip("'").strip() for cell in cells]
+
+
+def _trimmed(rows: list[Row]) -> list[Row]:
+    """The rows at one length, without the text above and below or the empty columns beside."""
+
+    def is_text(cells: list[str]) -> bool:
+        words = [not _NUMERIC.fullmatch(cell) for cell in cells if cell]
+        return all(words) or (words[0] and len(words) < longest - 1)
+
+    longest = max((sum(map(bool, cells)) for _, cells in rows), default=0)
+    body = [index for index, (_, cells) in enumerate(rows) if not is_text(cells)]
+    if not body:
+        raise Unusable("it holds no table of numbers; save one row of taps a line")
+    if skipped := [line for line, _ in rows[: body[0]] + rows[body[-1] + 1 :]]:
+        notes.info(f"the kernel's text on lines {skipped[:9]} is skipped")
+    rows = rows[body[0] : body[-1] + 1]
+    used = {column for _, cells in rows for column, cell in enumerate(cells) if cell}
+    first, end = min(used), max(used) + 1
+    check_size((len(rows) - 1 or 1, end - first - 1 or 1))
+    return [(line, (cells + [""] * (end - len(cells)))[first:end]) for line, cells in rows]
 
 
 def _without_labels(rows: list[Row]) -> list[Row]:
-    def is_text(row: Row) -> bool:
-        cells = [cell for cell in row[1] if cell]
-        words = sum(not _NUMERIC.fullmatch(cell) for cell in cells)
-        short = len(cells) < longest - 1 and not _NUMERIC.fullmatch(cells[0] if cells else "")
-        return words == len(cells) or (words > 1 and 2 * words >= len(cells)) or short
-
-    longest = max((sum(map(bool, cells)) for _, cells in rows), default=0)
-    body = [index for index, row in enumerate(rows) if not is_text(row)]
-    if not body:
-        raise Unusable("it holds no table of numbers; save one row of taps a line")
-    skipped = [line for line, _ in rows[: body[0]] + rows[body[-1] + 1 :]]
-    rows = rows[body[0] : body[-1] + 1]
-    if len(rows) > 2 and not _is_labelled(rows) and _is_labelled(rows[-1:]):
-        raise Unusable(f"line {rows[-1][0]} starts with a label; remove any totals")
-    width = max(len(cells) for _, cells in rows)
-    rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
-    used = [column for column in range(width) if any(cells[column] for _, cells in rows)]
-    rows = [(line, [cells[column] for column in used]) for line, cells in rows]
+    """Counts 0, 1, 2… are labels beside an empty corner, or round a square of fractions."""
     top, left = rows[0][1], [cells[0] for _, cells in rows]
-    if not top[0] and _counts(top[1:]):  # an empty corner, with numbered columns beside it
-        skipped.append(rows[0][0])
-        rows = [(line, cells[1:]) for line, cells in rows[1:]] or rows
-    elif len(rows) == len(top) + 1 > 3 and _counts(top):
-        skipped.append(rows.pop(0)[0])
-    elif _is_labelled(rows) or (len(top) == len(rows) + 1 > 3 and _counts(left)):
+    fractions = any(re.search("[.,]", cell) for _, cells in rows for cell in cells)
+    corner = len(rows) > 1 and len(top) > 1 and not _NUMERIC.fullmatch(top[0]) and _counts(top[1:])
+    header = fractions and len(rows) == len(top) + 1 > 3 and _counts(top)
+    index = fractions and len(top) == len(rows) + 1 > 3 and _counts(left)
+    index = index or all(cell and not _NUMERIC.fullmatch(cell) for cell in left)
+    if corner or header:
+        notes.info("the kernel's first row is taken as labels")
+        rows = rows[1:]
+    if corner or index:
         notes.info("the kernel's first column is taken as labels")
         rows = [(line, cells[1:]) for line, cells in rows]
-    if skipped:
-        notes.info(f"the kernel's titles and labels on lines {sorted(skipped)[:9]} are skipped")
     return rows
-
-
-def _is_labelled(rows: list[Row]) -> bool:
-    return all(cells[0] and not _NUMERIC.fullmatch(cells[0]) for _, cells in rows)
 
 
 def _counts(cells: list[str]) -> bool:
@@ -104,19 +109,24 @@ def _counts(cells: list[str]) -> bool:
     return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
 
 
-def _decimal_mark(rows: list[Row]) -> str:
+def _decimal_mark(rows: list[Row], delimiter: str | None) -> str:
     """A point or a comma: the mark that some cell cannot be using to group thousands."""
     cells = [(line, cell) for line, row in rows for cell in row]
-    for mark, other in (".,", ",."):
-        if any(mark in cell and not _GROUPED[other].fullmatch(cell) for _, cell in cells):
-            return mark
-        if any(mark in cell and cell.count(mark) > 1 for _, cell in cells):
+    marked = [(line, cell) for line, cell in cells if "." in cell or "," in cell]
+    for _, cell in marked:
+        last = cell[max(cell.rfind("."), cell.rfind(","))]
+        other = "," if last == "." else "."
+        if cell.count(last) > 1:
             return other
-    for line, cell in cells:
-        if "," in cell and "." in cell:
-            return "." if cell.rindex(".") > cell.rindex(",") else ","
-        if "," in cell and any("," not in other for _, other in cells):
-            raise Unusable(f"line {line}: {cell!r} is ambiguous; save it without grouped thousands")
+        if other in cell or not _GROUPED[other].fullmatch(cell):
+            return last
+    # Only cells like 1,400 are left. If all are so, either reading gives the same kernel.
+    for line, cell in marked if len(marked) < len(cells) else ():
+        if "," in cell or delimiter in (";", "\t"):
+            raise Unusable(
+                f"line {line}: the mark in {cell!r} could group thousands or start decimals; "
+                "save the numbers ungrouped, or with four decimals"
+            )
     return "."
 
 
@@ -124,7 +134,8 @@ def _number(cell: str, mark: str, line: int) -> float:
     if not cell:
         raise Unusable(f"line {line} has an empty cell or too few; give every tap, zeros too")
     text = re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell)
-    text = re.sub(r"^\((.*)\)$", r"-\1", text)  # an accountant's minus
+    # Accounting formats write (1) or 1- for minus one, and a dash for zero.
+    text = re.sub(r"^\((.*)\)$|^(.+)-$", r"-\1\2", "0" if text == "-" else text)
     if _GROUPED[mark].fullmatch(text):
         text = text.replace("," if mark == "." else ".", "")
     try:

@@ -10,21 +10,22 @@ from pathlib import Path
 from pnp.errors import InputError, notes
 from pnp.io.catalogue import BY_SUFFIX, SUFFIXES, Format
 from pnp.io.picture import Header
-from pnp.io.source import PathLike
+from pnp.io.source import PathLike, resolved
 
 _MAX_NAME = 255  # bytes, on every common file system
 
 
 def find_images(folder: PathLike, recursive: bool = False) -> list[Path]:
     """The files with an image's suffix, sorted, without hidden files and folders."""
+    root = Path(os.path.expanduser(folder))
 
     def unreadable(error: OSError) -> None:
-        if Path(error.filename) == Path(folder):
+        if Path(error.filename) == root:
             raise InputError(f"{folder}: cannot list this folder ({error.strerror})")
         notes.warning(f"{error.filename}: skipped ({error.strerror})")
 
     found = []
-    for parent, folders, names in os.walk(folder, onerror=unreadable):
+    for parent, folders, names in os.walk(root, onerror=unreadable):
         folders[:] = [name for name in folders if recursive and not name.startswith(".")]
         found += [Path(parent, name) for name in names if not name.startswith(".")]
     return sorted(path for path in found if path.suffix.lower() in SUFFIXES)
@@ -32,7 +33,7 @@ def find_images(folder: PathLike, recursive: bool = False) -> list[Path]:
 
 def check_output(path: PathLike, header: Header | None = None) -> None:
     """Refuse a path at which an image of this size could not be written. Creates nothing."""
-    _check_place(path)
+    check_place(path)
     chosen = output_format(path)
     if header is not None:
         check_capacity(path, chosen, header.pages, (header.channels, header.height, header.width))
@@ -72,7 +73,7 @@ def check_distinct(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> N
             raise InputError(
                 f"{path}: this would overwrite the input {sources[identity]}; choose another output"
             )
-        folded = unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
+        folded = unicodedata.normalize("NFC", str(resolved(path))).casefold()
         for key in {identity, folded}:
             if key in taken:
                 raise InputError(
@@ -83,7 +84,7 @@ def check_distinct(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> N
 
 
 def _identity(path: PathLike) -> object:
-    real = os.path.realpath(path)
+    real = resolved(path)
     try:
         status = os.stat(real)
     except OSError:
@@ -91,10 +92,10 @@ def _identity(path: PathLike) -> object:
     return (status.st_dev, status.st_ino) if status.st_ino else real
 
 
-def _check_place(path: PathLike) -> None:
+def check_place(path: PathLike) -> None:
     if "\0" in os.fspath(path):
         raise InputError(f"{path!r}: a file name cannot hold a null character")
-    target = Path(os.path.realpath(path))
+    target = resolved(path)
     if any(len(os.fsencode(part)) > _MAX_NAME for part in target.parts):
         raise InputError(f"{path}: the name is too long; choose a shorter one")
     if os.path.isdir(target) or os.fspath(path).endswith(("/", os.sep)):

@@ -18,6 +18,11 @@ class Unusable(Exception):
     """The reason why a file cannot be used. `reading` adds the file's name."""
 
 
+def resolved(path: PathLike) -> Path:
+    """The file that a path leads to, through `~` and links."""
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[Path]:
     """Yield the path of a regular file, and name it in any failure to decode it."""

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
@@ -16,7 +14,7 @@ from pnp.io.levels import UNIT, Levels
 from pnp.io.paths import check_capacity, check_output, output_format
 from pnp.io.picture import Metadata, Picture
 from pnp.io.raster import Raster
-from pnp.io.source import PathLike
+from pnp.io.source import PathLike, resolved
 
 _NAMES = {
     "icc": "the colour profile",
@@ -45,8 +43,8 @@ def write_image(
     alpha = _alpha(chosen, like, len(pages), lost)
     metadata = _metadata(chosen, like, shape, scale, lost) if like else Metadata()
     try:
-        Path(os.path.realpath(path)).parent.mkdir(parents=True, exist_ok=True)
-        with atomic(path) as temporary, temporary.open("w+b") as stream:
+        resolved(path).parent.mkdir(parents=True, exist_ok=True)
+        with atomic(resolved(path)) as temporary, temporary.open("w+b") as stream:
             chosen.codec.write(stream, Raster(pages, shape, dtype, levels, alpha, metadata))
     except OSError as error:
         raise RunError(
@@ -61,13 +59,14 @@ def _storage(chosen: Format, like: Picture | None, lost: list[str]) -> tuple[np.
     """The sample type to write, and the levels that give its units."""
     dtype, levels = (like.samples.dtype, like.levels) if like else (np.dtype("float32"), UNIT)
     source = like.metadata.format if like else ""
+    if dtype == np.uint8 and chosen.name != "PNM":  # a PNM's maxval can be below 255
+        levels = Levels(0.0, 255.0)
     if chosen.types is None:
         if chosen.name == "NPY" and source != "NPY" and dtype.kind != "f":
             return np.dtype("float32"), UNIT
         return dtype, levels
     if dtype.name in chosen.types:
-        stretched = dtype == np.uint8 and chosen.name != "PNM"  # a PNM's maxval can be below 255
-        return dtype, Levels(0.0, 255.0) if stretched else levels
+        return dtype, levels
     stored = np.dtype("uint8" if levels == UNIT else chosen.types[-1])
     white = np.iinfo(stored).max
     if like:

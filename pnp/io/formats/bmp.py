@@ -23,4 +23,4 @@ def read(file: Path) -> Picture:
 
 
 def write(stream: BinaryIO, raster: Raster) -> None:
-    pillow.assemble(raster).save(stream, "BMP", dpi=pillow.dots_an_inch(raster.metadata, 5 * 10**7))
+    pillow.save(stream, raster, "BMP", dpi=pillow.dots_an_inch(raster.metadata, 5 * 10**7))

@@ -34,17 +34,22 @@ def read(file: Path) -> Picture:
         unit = {1: "inch", 2: "cm"}.get(image.info.get("jfif_unit", 0))
         picture = pillow.picture(image, image.info["jfif_density"] if unit else None, unit)
         tables = getattr(image, "quantization", {})
-    noise = quantisation_noise(tables[min(tables)]) if tables else 0.0
+    noise = quantisation_noise(tables[min(tables)], picture.samples.shape[-1]) if tables else 0.0
     return replace(picture, lossy=True, quantisation_noise=noise)
 
 
-def quantisation_noise(table: Sequence[int]) -> float:
-    """The typical RMS compression error, of full scale, as a power of the mean luminance step."""
-    return float(0.6 * (sum(table) / len(table)) ** 0.55 / 255)
+def quantisation_noise(table: Sequence[int], channels: int) -> float:
+    """a·stepᵖ: the typical RMS compression error, of full scale, for a mean luminance step.
+
+    Fitted to the median error of 15 General-100 images at qualities 10 to 98. Detail that
+    chroma subsampling removed is blur and not noise, and is left out.
+    """
+    factor, power = (0.50, 0.52) if channels == 1 else (0.87, 0.44)
+    return float(factor * (sum(table) / len(table)) ** power / 255)
 
 
 def write(stream: BinaryIO, raster: Raster) -> None:
     metadata = raster.metadata
     options: dict[str, Any] = {"icc_profile": metadata.icc, "exif": metadata.exif or b""}
     options["dpi"] = pillow.dots_an_inch(metadata, 65535)
-    pillow.assemble(raster).save(stream, "JPEG", quality=_QUALITY, subsampling=0, **options)
+    pillow.save(stream, raster, "JPEG", quality=_QUALITY, subsampling=0, **options)

@@ -11,6 +11,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, ImageFile
@@ -96,14 +98,16 @@ def cmyk_transform(profile: bytes | None) -> Image.ImagePointHandler | None:
         return None
 
 
-def assemble(raster: Raster) -> Image.Image:
-    """The raster's one page as a Pillow image."""
+def save(stream: BinaryIO, raster: Raster, name: str, **options: Any) -> None:
+    """Encode the raster's one page in the named format."""
     _, height, width = raster.shape
     image, top = Image.new(_MODES[raster.depth], (width, height)), 0
     for strip in raster.strips():
         image.paste(Image.frombytes(image.mode, (width, len(strip)), strip.tobytes()), (0, top))
         top += len(strip)
-    return image
+    # Given a descriptor, Pillow writes to it directly and overlooks a short write to a full disk.
+    sink: Any = SimpleNamespace(write=stream.write, flush=stream.flush)
+    image.save(sink, name, **options)
 
 
 def dots_an_inch(metadata: Metadata, limit: int) -> tuple[float, float]:

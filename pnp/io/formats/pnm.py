@@ -41,6 +41,7 @@ def read(file: Path) -> Picture:
     kind, shape, maxval, offset = _layout(file)
     _, height, width, channels = shape
     count, dtype = height * width * channels, np.dtype("u2" if maxval > 255 else "u1")
+    values: np.ndarray
     if kind <= 3:
         text = re.sub(rb"#[^\r\n]*", b"", file.read_bytes()[offset:])
         if kind == 1:

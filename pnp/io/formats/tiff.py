@@ -26,6 +26,7 @@ __all__ = ["read", "read_header", "write"]
 
 _DAMAGE = ("invalid page offset", "corrupted", "failed to read", "invalid offset")
 _BUFFER = 1 << 22  # bytes of compressed strips read at a time
+_LIBRARY_BYTES = 32 * 10**6  # tifffile and its codecs
 _PAGE_BYTES = 8000  # tifffile's record of a page
 
 
@@ -66,7 +67,7 @@ def read_header(file: Path) -> Header:
         area = max(height * width, 1)
         pages = sum(part.size for part in series) // (area * planes * interleaved)
         stored = pages * area * planes * interleaved * page.dtype.itemsize
-        peak = stored + len(tiff.pages) * _PAGE_BYTES
+        peak = stored + _LIBRARY_BYTES + len(tiff.pages) * _PAGE_BYTES
         if len(series) > 1:
             peak += max(part.nbytes for part in series)
         if not page.is_contiguous:
@@ -88,6 +89,8 @@ def read(file: Path) -> Picture:
             notes.info(f"the {page.bitspersample}-bit samples are kept in 16 bits, unscaled")
         else:
             levels = find_levels(samples)
+        if page.photometric == PHOTOMETRIC.MINISWHITE and samples.dtype.kind != "u":
+            levels = Levels(levels.white, levels.black)  # no full scale to subtract them from
         picture = Picture(samples, alpha, levels, metadata=metadata)
         if page.compression == COMPRESSION.JPEG:
             picture = replace(picture, lossy=True, quantisation_noise=_jpeg_noise(page, file))
@@ -119,4 +122,4 @@ def _jpeg_noise(page: Any, file: Path) -> float:
         stream.seek(page.dataoffsets[0])
         start = (page.jpegtables or b"") + stream.read(4096)
     table = start.partition(b"\xff\xdb")[2][3:67]  # after the length and the table's number
-    return quantisation_noise(table) if table else 0.0
+    return quantisation_noise(table, page.samplesperpixel) if table else 0.0

@@ -66,11 +66,8 @@ def to_display(stored: np.ndarray, page: Any, imagej: bool) -> tuple[np.ndarray,
         return _from_palette(samples, page.colormap), alpha
     if page.photometric == PHOTOMETRIC.SEPARATED:
         return _from_cmyk(samples, white, page.iccprofile), alpha
-    if page.photometric == PHOTOMETRIC.MINISWHITE:
-        if samples.dtype.kind == "i":
-            np.invert(samples, out=samples)
-        else:
-            np.subtract(white, samples, out=samples)
+    if page.photometric == PHOTOMETRIC.MINISWHITE and samples.dtype.kind == "u":
+        np.subtract(white, samples, out=samples)
     planar = page.shaped[0] > 1  # the JPEG decoder converts only interleaved YCbCr
     if page.photometric == PHOTOMETRIC.YCBCR and (page.compression not in _JPEG or planar):
         matrix = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]])

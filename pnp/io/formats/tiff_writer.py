@@ -24,7 +24,7 @@ def write(stream: BinaryIO, raster: Raster) -> None:
     big = count * height * width * raster.depth * raster.dtype.itemsize > _CLASSIC_LIMIT
     same_stack = math.prod(size for _, size in metadata.stack) == count
     stack = metadata.stack if same_stack else (("Q", count),) * (count > 1)
-    axes = "".join(axis for axis, _ in stack) + "YX" + "S" * (raster.depth > 1)
+    axes = "".join(axis for axis, _ in stack).replace("I", "Z") + "YX" + "S" * (raster.depth > 1)
     shape = (*(size for _, size in stack), height, width, *[raster.depth] * (raster.depth > 1))
     imagej = metadata.imagej is not None and same_stack and not big and _fits_imagej(raster, axes)
     ome = metadata.ome is not None and same_stack
@@ -33,7 +33,7 @@ def write(stream: BinaryIO, raster: Raster) -> None:
     tags = exif.load(metadata.exif)
     description = None
     options: dict[str, Any] = {"metadata": None}
-    if imagej or ome or len(stack) > 1:
+    if imagej or ome or len(stack) > 1 or (stack and stack[0][0] not in "QI"):
         kept = metadata.imagej if imagej else metadata.ome if ome else None
         options["metadata"] = {**(kept or {}), "axes": axes}
     else:
@@ -44,6 +44,8 @@ def write(stream: BinaryIO, raster: Raster) -> None:
         )
     if imagej and metadata.colormap is not None and raster.depth == 1:
         options["colormap"] = metadata.colormap
+    elif channels == 1 and raster.levels.black > raster.levels.white:
+        options["photometric"] = "miniswhite"
     else:
         options["photometric"] = "rgb" if channels == 3 else "minisblack"
     if raster.depth > 1:
@@ -55,7 +57,7 @@ def write(stream: BinaryIO, raster: Raster) -> None:
         notes.warning("the camera's EXIF data is dropped, as the file needs to be a BigTIFF")
         directories = {}
     texts = {tag: _text(tags.get(tag)) for tag in exif.TEXT_TAGS if tag != Base.ImageDescription}
-    extratags = [(int(tag), "s", 0, text, True) for tag, text in texts.items() if text]
+    extratags: list[Any] = [(int(tag), "s", 0, text, True) for tag, text in texts.items() if text]
     extratags += [(tag - 1, "I", 1, 0, True) for tag in directories]
     with tifffile.TiffWriter(stream, bigtiff=big, imagej=imagej, ome=ome) as writer:
         writer.write(
@@ -76,7 +78,7 @@ def write(stream: BinaryIO, raster: Raster) -> None:
 def _fits_imagej(raster: Raster, axes: str) -> bool:
     remaining = iter("TZCYXS")
     types = "B" if raster.depth > 1 else "BHhf"
-    ordered = all(axis in remaining for axis in axes.replace("I", "Z"))
+    ordered = all(axis in remaining for axis in axes)
     return ordered and raster.dtype.char in types and raster.shape[0] in (1, 3)
 
 

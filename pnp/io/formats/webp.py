@@ -46,8 +46,9 @@ def _is_lossy(file: Path) -> bool:
 def write(stream: BinaryIO, raster: Raster) -> None:
     if raster.shape[0] == 1:
         notes.info("WebP has no grey mode, so the image is written as RGB")
-    pillow.assemble(raster).save(
+    pillow.save(
         stream,
+        raster,
         "WEBP",
         lossless=True,
         exact=True,
