@@ -83,6 +83,8 @@ def _trimmed(rows: list[Row]) -> list[Row]:
     rows = rows[body[0] : body[-1] + 1]
     used = {column for _, cells in rows for column, cell in enumerate(cells) if cell}
     first, end = min(used), max(used) + 1
+    if first or any(len(cells) > end for _, cells in rows):
+        notes.info(f"the kernel's empty outer columns are skipped, which leaves {end - first}")
     check_size((len(rows) - 1 or 1, end - first - 1 or 1))
     return [(line, (cells + [""] * (end - len(cells)))[first:end]) for line, cells in rows]
 

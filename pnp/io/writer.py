@@ -108,6 +108,8 @@ def _metadata(
             lost.append("the EXIF data is dropped, as it is damaged or too large")
             block = None
         kept = replace(kept, exif=block)
+        if "resolution" not in chosen.holds and exif.resolution(block)[0]:
+            kept = replace(kept, resolution=None)  # the EXIF data carries it
     space = b"GRAY" if channels == 1 and chosen.name != "WebP" else b"RGB "
     changed = channels != like.samples.shape[-1] or chosen.name != kept.format
     if kept.icc and "icc" in chosen.holds and changed and kept.icc[16:20] != space:

@@ -245,6 +245,13 @@ def test_min_is_white_floats_keep_their_values_and_their_look(tmp_path):
         assert tiff.pages.first.photometric == tifffile.PHOTOMETRIC.MINISWHITE
 
 
+def test_imagej_units_beyond_ascii(tmp_path):
+    description = "ImageJ=1.53\nunit=µm\n".encode("latin-1")
+    tifffile.imwrite(tmp_path / "a.tif", PHOTO[..., 0], description=description, metadata=None)
+    with tifffile.TiffFile(copy(tmp_path / "a.tif")) as tiff:
+        assert tiff.imagej_metadata["unit"] == r"\u00B5m"
+
+
 def test_an_imagej_lookup_table_only_tints_the_data(tmp_path):
     table = noise(3, 256, top=65535, dtype="u2")
     tifffile.imwrite(tmp_path / "a.tif", PHOTO[..., 0], imagej=True, colormap=table)
@@ -301,9 +308,15 @@ def test_every_outside_file(shared, tmp_path):
             if image.mode != "CMYK":
                 assert written.info.get("icc_profile") == image.info.get("icc_profile"), source
             if image.mode.startswith(("I", "F")):  # deep grey, which RGBA would clip
-                assert_allclose(np.asarray(written), np.asarray(image), atol=1e-6)
+                grey = imagecodecs.imread(target)[..., 0] if after.alpha is not None else written
+                assert_allclose(np.asarray(grey), np.asarray(image), atol=1e-6)
                 continue
         difference = abs(shown(target) - shown(source))
+        if source.name == "tiff_16bit_RGBa.tiff":  # Pillow cuts it to 8 bits, then divides by alpha
+            difference = difference * shown(source)[..., 3:] // 255
+        if source.name == "tbbn0g04.png":  # white is transparent; Pillow leaves the key at 4 bits
+            assert_array_equal(shown(target)[..., 3] == 0, shown(source)[..., 0] == 255)
+            difference = difference[..., :3]
         if source.suffix == ".jpg":
             assert difference.mean() < 2, source
         else:

@@ -15,6 +15,7 @@ from pnp.io.picture import Metadata
 # What tifffile works out again from the array, and what would be stale after resizing.
 _IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
 _IMAGEJ_SHAPES = {"ROI", "Overlays"}
+_IMAGEJ_TEXTS = {"Info", "Labels"}  # stored as UTF-16, outside the description
 _OME_SIZES = ("PhysicalSizeX", "PhysicalSizeY", "PhysicalSizeZ", "TimeIncrement")
 _UNKEPT = {700: "XMP data", 33723: "IPTC data", 34735: "GeoTIFF position", 37724: "layer data"}
 
@@ -32,7 +33,11 @@ def metadata(tiff: Any, series: list[Any], file: Path) -> Metadata:
     imagej = ome = None
     if tiff.is_imagej:
         stored = tiff.imagej_metadata or {}
-        imagej = {k: v for k, v in stored.items() if k not in _IMAGEJ_LAYOUT | _IMAGEJ_SHAPES}
+        imagej = {
+            key: value if key in _IMAGEJ_TEXTS else _escaped(value)
+            for key, value in stored.items()
+            if key.isascii() and key not in _IMAGEJ_LAYOUT | _IMAGEJ_SHAPES
+        }
         unkept += ["ImageJ selection or overlay"] if _IMAGEJ_SHAPES & stored.keys() else []
     elif tiff.is_ome:
         ome = _ome(tiff.ome_metadata)
@@ -53,6 +58,13 @@ def metadata(tiff: Any, series: list[Any], file: Path) -> Metadata:
         stack=tuple((axis, size) for axis, size in axes if axis not in "YXS"),
         unkept=tuple(unkept),
     )
+
+
+def _escaped(value: object) -> object:
+    """A description is ASCII, in which ImageJ spells other letters as Java's escapes."""
+    if not isinstance(value, str):
+        return value
+    return "".join(letter if letter.isascii() else f"\\u{ord(letter):04X}" for letter in value)
 
 
 def _resolution(page: Any, has_unit: bool) -> tuple[float, float] | None:

@@ -28,8 +28,8 @@ def write(stream: BinaryIO, raster: Raster) -> None:
     shape = (*(size for _, size in stack), height, width, *[raster.depth] * (raster.depth > 1))
     imagej = metadata.imagej is not None and same_stack and not big and _fits_imagej(raster, axes)
     ome = metadata.ome is not None and same_stack
-    if metadata.imagej and not imagej:
-        notes.warning("the ImageJ metadata is dropped, as ImageJ's format cannot hold this stack")
+    if (metadata.imagej and not imagej) or (metadata.ome and not ome):
+        notes.warning("the ImageJ or OME metadata is dropped, as it cannot describe this stack")
     tags = exif.load(metadata.exif)
     description = None
     options: dict[str, Any] = {"metadata": None}
@@ -38,7 +38,9 @@ def write(stream: BinaryIO, raster: Raster) -> None:
         options["metadata"] = {**(kept or {}), "axes": axes}
     else:
         description = _text(tags.get(Base.ImageDescription))
-    if metadata.resolution:
+    if metadata.resolution and not all(2**-32 < size < 2**32 for size in metadata.resolution):
+        notes.warning("TIFF output cannot hold this resolution")
+    elif metadata.resolution:
         options.update(
             resolution=metadata.resolution, resolutionunit=exif.UNIT_CODES[metadata.unit]
         )
