@@ -11,7 +11,7 @@ from typing import Any
 from pnp.errors import InputError
 from pnp.files import bundled
 from pnp.io.config import read_config, unknown_key
-from pnp.io.values import parse_integer, parse_number
+from pnp.io.values import parse_integer, parse_number, parse_switch
 
 Parser = Callable[[Any], Any]
 
@@ -46,12 +46,18 @@ class Settings:
     @classmethod
     def given(cls, keywords: Mapping[str, Any], config: str | Path | None) -> dict[str, Any]:
         """The values in a config file or a preset, with `keywords` on top; None is left out."""
-        for name in keywords:
-            if name not in cls.names():
-                raise unknown_key(name, cls.names())
-        stored = {} if config is None else read_config(_find_config(config), cls.names())
-        pairs = [*stored.items(), *keywords.items()]
-        return {name: value for name, value in pairs if value is not None}
+        switches = [field.name for field in dataclasses.fields(cls) if field.default is True]
+        names = cls.names() + [f"no_{name}" for name in switches]
+        stored = {} if config is None else read_config(_find_config(config), names)
+        values = {}
+        for name, value in (*stored.items(), *keywords.items()):
+            if name not in names:
+                raise unknown_key(name, names)
+            if value is not None and name in cls.names():
+                values[name] = value
+            elif value is not None:
+                values[name.removeprefix("no_")] = not parse_switch(value)
+        return values
 
 
 def _find_config(config: str | Path) -> Path:

@@ -13,12 +13,13 @@ from collections.abc import Sequence
 
 from pnp import __version__
 from pnp.cli.flags import Parser
-from pnp.errors import InputError, RunError, notes
+from pnp.errors import describe, notes
 
 COMMANDS = {
     "restore": "deblur, enlarge, inpaint or denoise images",
     "degrade": "make a test observation from a clean image",
     "train": "train or fine-tune a prior",
+    "reproduce": "run a paper's experiments",
 }
 
 
@@ -40,19 +41,6 @@ def build_parser() -> Parser:
         command.add_argument("-q", "--quiet", action="store_true", help="print warnings only")
         command.set_defaults(run=module.run)
     return parser
-
-
-def describe(error: BaseException) -> tuple[int, str] | None:
-    """The exit status and the line for an error that is no bug of ours."""
-    if isinstance(error, InputError | RunError):
-        return (2 if isinstance(error, InputError) else 1), str(error)
-    if isinstance(error, OSError):
-        return 1, f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    if isinstance(error, MemoryError) or "out of memory" in str(error):
-        return 1, "out of memory; give a smaller --memory or --batch, or close other programs"
-    if type(error).__module__ == "torch.distributed" or "gloo" in str(error):
-        return 1, f"lost contact with another process: {str(error).splitlines()[0][-160:]}"
-    return None
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,6 +11,7 @@ import yaml
 
 from pnp.errors import InputError, RunError
 from pnp.files import bundled
+from pnp.networks.architecture import Architecture
 from pnp.networks.download import checksum, fetch
 from pnp.networks.unet import UNet
 from pnp.networks.weights import load_network
@@ -39,6 +40,11 @@ def bundled_name(channels: int) -> str:
     return "colour" if channels == 3 else "grey"
 
 
+def relative_card(shape: Architecture | None) -> dict[str, Any]:
+    """The card whose halo and defaults best suit a network that has none."""
+    return read_card(bundled_name(shape.channels) if shape and shape.normalised else "gsdrunet")
+
+
 def load_model(weights: str | os.PathLike[str], activation: str | None = None) -> Model:
     """The model of that name in `models/`, or the one in that file."""
     if isinstance(weights, str) and weights in model_names():
@@ -50,8 +56,7 @@ def load_model(weights: str | os.PathLike[str], activation: str | None = None) -
         names = ", ".join(model_names())
         raise InputError(f"{weights}: no such weights file, and no such model (we have {names})")
     network, facts = load_network(path, activation)
-    shape = network.architecture
-    relative = read_card(bundled_name(shape.channels) if shape.normalised else "gsdrunet")
+    relative = relative_card(network.architecture)
     return Model(str(path), network, relative["halo"], facts.get("defaults", relative["defaults"]))
 
 

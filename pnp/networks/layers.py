@@ -61,7 +61,9 @@ _TIMES_SLOPE: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 
 
 def autocasting(x: Tensor) -> bool:
-    return torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(x.device.type)
+    return torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(
+        x.device.type
+    )
 
 
 def _native(x: Tensor, weight: Tensor) -> bool:

@@ -44,7 +44,9 @@ def from_official(
     prefix = heads[0].removesuffix(_HEAD)
     own = {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
     if others := [name for name in tensors if not name.startswith(prefix)]:
-        notes.warning("the checkpoint's tensors outside the network are unused: %s", ", ".join(others))
+        notes.warning(
+            "the checkpoint's tensors outside the network are unused: %s", ", ".join(others)
+        )
 
     def count(part: str) -> int:
         return sum(name.startswith(f"{part}.") and name.endswith("res.0.weight") for name in own)

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from pnp.errors import notes
 from pnp.files import atomic, cache_folder
+from pnp.networks.architecture import Architecture
 
 MODES = {"linear": 0, "elu": 1, "silu": 2, "times_slope": 3}
 _SOURCE = Path(__file__).with_suffix(".c")
@@ -79,6 +80,13 @@ def supports(x: Tensor, weight: Tensor) -> bool:
     )
 
 
+def runs_on(like: Tensor, shape: Architecture | None) -> bool:
+    """Whether every block of such a network takes the fused path on such images."""
+    if shape is None or shape.activation not in MODES:
+        return False
+    return all(supports(like.new_empty(1), like.new_empty(n, n, 0)) for n in shape.widths)
+
+
 def _call(name: str, x: Tensor, outputs: int, *arguments: object) -> None:
     batch, inputs, height, width = x.shape
     shape = (ctypes.c_int64 * 5)(batch, height, width, inputs, outputs)
@@ -120,7 +128,9 @@ def convolve(
     skip = None if skip is None else _pixels(skip)
     if x.shape[1] != inputs or (mode == "times_slope" and slope is None):
         raise ValueError("the image, the filters and the mode do not belong together")
-    if not all(t is None or (t.is_cpu and t.dtype == torch.float32) for t in (x, weight, skip, out)):
+    if not all(
+        t is None or (t.is_cpu and t.dtype == torch.float32) for t in (x, weight, skip, out)
+    ):
         raise ValueError("expected float32 tensors on the CPU")
     for other in (out, slope, skip):
         if other is not None and (other.shape != shape or _pixels(other) is not other):

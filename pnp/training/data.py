@@ -71,7 +71,9 @@ class Patches:
         for page in self._held:
             rows, columns = page.samples.shape[:2]
             height, width = min(rows, side), min(columns, side)
-            middle = page.crop((rows - height) // 2, (columns - width) // 2, height, width, channels)
+            middle = page.crop(
+                (rows - height) // 2, (columns - width) // 2, height, width, channels
+            )
             middles.append(torch.from_numpy(middle.copy())[None])
         return middles
 

@@ -110,7 +110,9 @@ class _Run:
                 rate_factor = recipe.rate_factor(self.step, self.seconds)
                 losses.append(self.trainer.step(self.step, rate_factor))
                 self.step += 1
-                clocks, stops = zip(*distributed.gather((time.monotonic() - began, asked.is_set())), strict=True)
+                clocks, stops = zip(
+                    *distributed.gather((time.monotonic() - began, asked.is_set())), strict=True
+                )
                 self.seconds, stop = clocks[0], any(stops)
                 if self.seconds >= due:
                     self._save(losses)
@@ -129,12 +131,18 @@ class _Run:
 
     def _restore(self, saved: SavedRun) -> None:
         if saved.fingerprint != self.trainer.data.fingerprint:
-            notes.warning("the images in %s are not those that the run began with", self.recipe.data)
+            notes.warning(
+                "the images in %s are not those that the run began with", self.recipe.data
+            )
         snapshot, self.plateau = saved.latest, saved.plateau
         place = (snapshot.step, snapshot.seconds)
         if self.recipe.progress(*place) >= 1:
-            notes.warning("the budget is spent at step %d; it counts from the run's start", place[0])
-        elif self.plateau and self.recipe.progress(*place) < Recipe(**saved.settings).progress(*place):
+            notes.warning(
+                "the budget is spent at step %d; it counts from the run's start", place[0]
+            )
+        elif self.plateau and self.recipe.progress(*place) < Recipe(**saved.settings).progress(
+            *place
+        ):
             snapshot, self.plateau = self.plateau, None
             notes.info("the longer run goes on from step %d, before the rate fell", snapshot.step)
         for name, tensor in self.trainer.tensors().items():
@@ -155,7 +163,9 @@ class _Run:
             self.history.append({"step": self.step, "seconds": self.seconds} | scores)
         if distributed.rank() == 0:
             shape, mark = trainer.network.architecture, trainer.data.fingerprint
-            run = SavedRun(_plain(self.recipe), shape, self.rules, mark, self._snapshot(), self.plateau)
+            run = SavedRun(
+                _plain(self.recipe), shape, self.rules, mark, self._snapshot(), self.plateau
+            )
             save_run(state_path(self.output), run)
             facts: dict[str, Any] = {"defaults": self.rules} if self.rules else {}
             save_network(self.output, trainer.average, steps=self.step, **facts)

@@ -14,7 +14,7 @@ from pnp.networks.weights import build_network
 from pnp.settings import flag
 from pnp.training.recipe import SHAPE, Recipe
 
-_DEFAULT = Architecture(3, (32, 64, 128), (1, 1, 2), "silu", fold=1, normalised=True)
+_DEFAULT = Architecture(3, (32, 64, 128), (1, 2, 2), "silu", fold=1, normalised=True)
 _GAINS = {"second": 0.3, "tail": 0.2}  # small branches start every block near the identity
 
 

@@ -1,0 +1,11 @@
+version: 1
+architecture: {channels: 1, widths: [32, 64, 128], blocks: [1, 2, 2], activation: silu, fold: 1, normalised: true}
+source:
+  file: grey.safetensors
+  sha256: 845dfd96911c8fdb8f6eb27d58bea7ea5693bb711ccf13bb0d83b0dbd597f0f2
+halo: 16
+defaults:
+  deblur: {strength: [0.075, 0, 0.25], sigma: [0.054, 1, 0]}
+  enlarge: {strength: [0.065, 0, 0], sigma: [0.06, 1, 0]}
+  inpaint: {strength: [0.1, 0, 0], sigma: [0.05, 0.5, 0]}
+  denoise: {strength: [0.05, 0, 0], sigma: [0.03, 1, 0]}

@@ -1,0 +1,1 @@
+"""Blocks of an image, their windows, and how many of them a memory budget needs."""

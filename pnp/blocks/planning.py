@@ -1,0 +1,93 @@
+"""Choose the fewest blocks that fit a memory budget."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+
+from pnp.blocks.grid import Blocks, grid_shape
+from pnp.errors import InputError
+from pnp.memory import spare_bytes, used_bytes
+from pnp.networks.architecture import Architecture
+
+Grid = tuple[int, int]
+
+_SMALLEST_BLOCK = 64
+_LIBRARIES = 90_000_000  # code and workspaces that PyTorch first touches during a solve
+_DRIFT = 15_000_000  # how much the memory in use differs between two starts of the program
+_UNKNOWN_NETWORK = 8000  # bytes a pixel; autograd takes about 7000 for GS-DRUNet
+
+
+@dataclass(frozen=True)
+class Budget:
+    """`limit` bytes in all, of which `taken` are spoken for. `asked`: the user set the limit."""
+
+    limit: int
+    taken: int
+    asked: bool
+
+    @classmethod
+    def of(cls, device: torch.device, limit: int | None, host_bytes: int = 0) -> Budget:
+        """The budget now, given that the files will take `host_bytes` of main memory."""
+        used = used_bytes(device)
+        taken = used + _LIBRARIES + (host_bytes if device.type == "cpu" else 0)
+        return cls(used + spare_bytes(device) if limit is None else limit, taken, limit is not None)
+
+    @property
+    def room(self) -> int:
+        return self.limit - self.taken
+
+    def refusal(self, needed: float, what: str = "this image") -> InputError:
+        least = f"{math.ceil((self.taken + needed + _DRIFT) / 1e7) * 10}MB"
+        if self.asked:
+            return InputError(f"--memory is too small for {what}: the least that works is {least}")
+        return InputError(
+            f"{what} needs {least} of memory, but only {self.limit // 10**6}MB are free; "
+            f"crop it, or insist with --memory {least}"
+        )
+
+
+def network_bytes(shape: Architecture | None, channels: int, fused: bool) -> float:
+    """The peak of ∇g for each pixel of a window: what the forward pass keeps, the finest scale's
+    working tensors, a few images, and a measured allowance for the allocator's fragments."""
+    if shape is None:
+        return _UNKNOWN_NETWORK
+    working = (4 if fused else 7) * shape.widths[0] / shape.fold**2
+    planes = 1 if shape.channels == channels else channels
+    return 4 * 1.35 * planes * (shape.floats_kept + working + 8 * shape.channels)
+
+
+def window_pixels(shape: tuple[int, ...], grid: Grid, margin: int) -> int:
+    """At least the area of the largest block with this margin all round."""
+    sides = zip(shape[-2:], grid, strict=True)
+    return math.prod(min(size, -(-size // n) + 8 + margin * min(n - 1, 2)) for size, n in sides)
+
+
+def finer_grids(shape: tuple[int, ...]) -> Iterator[Grid]:
+    """Grids of nearly square blocks, from one block down to the smallest that are worth having."""
+    (height, width), rows, columns = shape[-2:], 1, 1
+    yield rows, columns
+    while max(height / rows, width / columns) > _SMALLEST_BLOCK:
+        if height / rows > width / columns:
+            rows += 1
+        else:
+            columns += 1
+        yield rows, columns
+
+
+def fit_grid(
+    shape: tuple[int, ...], cost: Callable[[Grid], float], budget: Budget, blocks: Blocks | None
+) -> Grid:
+    """The coarsest grid whose cost in bytes fits; or `blocks`, if the user's budget allows them."""
+    if blocks is not None:
+        grid = grid_shape(shape, blocks)
+        if budget.asked and cost(grid) > budget.room:
+            raise budget.refusal(cost(grid), f"{grid[0]}x{grid[1]} --blocks of this image")
+        return grid
+    for grid in finer_grids(shape):
+        if cost(grid) <= budget.room:
+            return grid
+    raise budget.refusal(min(map(cost, finer_grids(shape))))

@@ -1,0 +1,39 @@
+"""Make a test observation from a clean image. Write a .npy to keep the noise unclipped."""
+
+from __future__ import annotations
+
+import argparse
+
+from pnp.cli.flags import add_settings, keywords
+from pnp.errors import notes
+from pnp.tasks.options import DegradeOptions
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", metavar="INPUT", help="a clean image")
+    parser.add_argument("-o", "--output", required=True, help="the file to write")
+    add_settings(parser, DegradeOptions)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from pnp.io.images import check_distinct, check_output, read_header, read_image, write_image
+    from pnp.tasks.jobs import side_inputs
+
+    given = DegradeOptions.given(keywords(arguments, DegradeOptions), arguments.config)
+    options = DegradeOptions(**given)
+    check_output(arguments.output, read_header(arguments.input))
+    check_distinct([arguments.output], [arguments.input, *side_inputs(options, arguments.config)])
+
+    import torch
+
+    from pnp.tasks.degrade import observe
+    from pnp.tasks.optics import Optics
+
+    optics, picture = Optics(options), read_image(arguments.input)
+    pages = [
+        observe(torch.from_numpy(picture.page(index)), options, optics, index).numpy()
+        for index in range(len(picture.samples))
+    ]
+    write_image(arguments.output, pages, picture, scale=1 / options.scale)
+    notes.info("wrote %s", arguments.output)
+    return 0

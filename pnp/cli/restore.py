@@ -1,0 +1,123 @@
+"""Deblur, enlarge, inpaint or denoise images that are already degraded. No clean image is needed."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from typing import TYPE_CHECKING, Any
+
+from pnp.cli.flags import add_settings, keywords
+from pnp.cli.progress import progress
+from pnp.errors import InputError, RunError, describe, muted, notes
+from pnp.tasks.options import FileOptions
+
+if TYPE_CHECKING:
+    from pnp.tasks.jobs import Job
+    from pnp.tasks.restorer import Restorer
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="image files, or folders of them"
+    )
+    add_settings(parser, FileOptions)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = FileOptions(**FileOptions.given(keywords(arguments, FileOptions), arguments.config))
+    jobs = _checked_jobs(arguments, options)
+    batch = jobs[0].batch
+
+    from pnp import distributed
+    from pnp.tasks.restorer import Restorer
+
+    with distributed.joined(options.device) as device:
+        rank, size = distributed.rank(), distributed.size()
+        if options.skip_existing:
+            waiting = distributed.gather([job for job in jobs if not job.finished])[0]
+            notes.info("skipping %d of %d outputs as finished", len(jobs) - len(waiting), len(jobs))
+            jobs = waiting
+        restorer = Restorer(options, device, shared=size > 1 and not batch)
+        mine = jobs[rank::size] if batch else jobs
+        outcomes = _restore_all(mine, restorer, write=batch or rank == 0)
+        if batch:
+            outcomes = [outcome for theirs in distributed.gather(outcomes) for outcome in theirs]
+    return _conclude(outcomes, options, batch) if rank == 0 and outcomes else 0
+
+
+def _checked_jobs(arguments: argparse.Namespace, options: FileOptions) -> list[Job]:
+    """Everything that can be refused before torch is imported."""
+    from pnp.io.images import check_distinct, read_header
+    from pnp.io.kernels import load_kernel
+    from pnp.tasks.jobs import check_places, find_jobs, side_inputs
+
+    jobs = find_jobs(arguments.inputs, options)
+    check_places(options)
+    outputs = [path for job in jobs for path in (job.target, job.plot) if path is not None]
+    inputs = [path for job in jobs for path in (job.source, job.reference) if path is not None]
+    reports = [] if options.report is None else [options.report]
+    check_distinct(outputs + reports, [*inputs, *side_inputs(options, arguments.config)])
+    if not jobs[0].batch:
+        read_header(jobs[0].source)
+    if options.kernel is not None:
+        with muted():
+            load_kernel(options.kernel)
+    return jobs
+
+
+def _restore_all(jobs: list[Job], restorer: Restorer, write: bool) -> list[dict[str, Any]]:
+    """A report for each job. In a batch, a bad file gives one with an `error`, and we go on."""
+    from pnp.tasks.files import restore_file
+
+    outcomes = []
+    for index, job in enumerate(jobs, 1):
+        title = f"{job.source.name} ({index}/{len(jobs)})" if job.batch else job.source.name
+        try:
+            with progress(title) as update:
+                report = restore_file(job, restorer, update, write)
+        except Exception as error:
+            if not job.batch or (known := describe(error)) is None:
+                raise
+            report = {"input": str(job.source), "stop_reason": "failed"}
+            report |= {"error": known[1], "status": known[0]}
+        outcomes.append(report)
+        if report["stop_reason"] != "failed":
+            notes.info(_summary(report))
+        if report["stop_reason"] == "interrupted":
+            break
+    return outcomes
+
+
+def _summary(report: dict[str, Any]) -> str:
+    ending = {"max_sweeps": "stopped", "interrupted": "interrupted"}.get(report["stop_reason"])
+    text = f"wrote {report['output']}: {ending or report['stop_reason']} after "
+    text += f"{len(report['history'])} sweeps, {report['seconds']:.1f} s"
+    if report["blocks"] > 1:
+        text += f", in {report['blocks']} blocks"
+    if "psnr" in report:
+        text += f"; PSNR {report['psnr']:.2f} dB"
+        text += "" if report["ssim"] is None else f", SSIM {report['ssim']:.4f}"
+    return text
+
+
+def _conclude(outcomes: list[dict[str, Any]], options: FileOptions, batch: bool) -> int:
+    from pnp.tasks import reports
+
+    if options.report is not None:
+        several = {"version": reports.VERSION, "images": outcomes}
+        reports.write_report(options.report, several if batch else outcomes[0])
+    failures = [outcome for outcome in outcomes if outcome["stop_reason"] == "failed"]
+    if failures and not batch:
+        raise RunError(f"{failures[0]['input']}: {reports.FAILURE}")
+    for failure in failures:
+        reason = failure.get("error", reports.FAILURE).removeprefix(f"{failure['input']}: ")
+        print(f"pnp: failed: {failure['input']}: {reason}", file=sys.stderr)
+    if any(outcome["stop_reason"] == "interrupted" for outcome in outcomes):
+        print("pnp: interrupted; the output is the best image so far", file=sys.stderr)
+        return 130
+    if failures:
+        all_bad = len(failures) == len(outcomes) and all(f.get("status") == 2 for f in failures)
+        raise (InputError if all_bad else RunError)(
+            f"{len(failures)} of {len(outcomes)} files failed"
+        )
+    return 0

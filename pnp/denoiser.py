@@ -1,0 +1,115 @@
+"""The gradient-step denoiser as a module, with deepinv's method names."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pnp.blocks.grid import Blocks
+from pnp.devices import choose_device
+from pnp.errors import InputError
+from pnp.networks.cards import bundled_name, load_model
+from pnp.networks.potential import Potential
+from pnp.settings import integer, word_or
+from pnp.terms import GradientStepPrior
+
+
+class Denoiser(nn.Module):
+    """D(x) = x − ∇g(x) with g(x) = ½‖x − N(x, σ)‖², on B×C×H×W images, for any module N.
+
+    With `tile`, the network sees at most that many pixels a side at a time, and `halo` more round
+    them. For a module of your own, `radius` and `stride` describe its receptive field, and are
+    measured when tiles or blocks first need them if they are not given.
+    """
+
+    def __init__(
+        self,
+        network: nn.Module,
+        tile: int | None = None,
+        halo: int | str = "exact",
+        radius: int | None = None,
+        stride: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.network, self._potential = network, Potential(network, radius, stride)
+        self.tile = None if tile is None else integer(1)(tile)
+        self.halo = word_or("exact", integer(0))(halo)
+
+    def forward(self, x: Tensor, sigma: float | Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        return x.detach() - self.potential_grad(x, sigma)
+
+    def potential(self, x: Tensor, sigma: float | Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """g(x), one value an image. Autograd can differentiate it once, with respect to x."""
+        levels = _levels(x, sigma)
+        return torch.stack(
+            [
+                _Value.apply(image[None], self._term(x, s))
+                for image, s in zip(x, levels, strict=True)
+            ]
+        )
+
+    def potential_grad(self, x: Tensor, sigma: float | Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """∇g(x), detached from autograd's graph."""
+        return self._term(x, _levels(x, sigma)).gradient(x.detach())
+
+    def prior(self, sigma: float | Tensor, strength: float, tiles: Blocks = 1) -> GradientStepPrior:
+        """The term strength·g for a solver, evaluated in this many tiles."""
+        halo = None if self.halo == "exact" else self.halo
+        return GradientStepPrior(self._potential, sigma, strength, tiles, halo)
+
+    def _term(self, x: Tensor, sigma: Tensor) -> GradientStepPrior:
+        weight = next(self.network.parameters(), x)
+        if (weight.device, weight.dtype) != (x.device, x.dtype):
+            raise InputError(
+                f"the image is {x.dtype} on {x.device} and the denoiser {weight.dtype} on "
+                f"{weight.device}; call denoiser.to(image)"
+            )
+        tile = self.tile or max(x.shape)
+        return self.prior(sigma, 1.0, (-(-x.shape[2] // tile), -(-x.shape[3] // tile)))
+
+
+def _levels(x: Tensor, sigma: float | Tensor) -> Tensor:
+    """σ as B×1×1×1."""
+    if not isinstance(x, Tensor) or x.ndim != 4 or not x.is_floating_point() or not x.numel():
+        raise InputError("a denoiser takes a float tensor of shape B×C×H×W")
+    levels = (
+        x.new_full((), sigma) if isinstance(sigma, int | float) else torch.as_tensor(sigma).to(x)
+    )
+    if levels.numel() not in (1, len(x)):
+        raise InputError(f"σ must be one number, or one for each of the {len(x)} images")
+    return levels.detach().reshape(-1, 1, 1, 1).expand(len(x), 1, 1, 1)
+
+
+class _Value(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, prior: GradientStepPrior) -> Tensor:
+        ctx.save_for_backward(x)
+        ctx.prior = prior
+        return prior.value(x).to(x.dtype)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None]:
+        return weight * ctx.prior.gradient(ctx.saved_tensors[0]), None
+
+
+def load_denoiser(
+    weights: str | os.PathLike[str] | None = None,
+    *,
+    tile: int | None = None,
+    halo: int | str | None = None,
+    activation: str | None = None,
+    device: str | torch.device = "cpu",
+) -> Denoiser:
+    """The bundled colour denoiser, a model from `models/` by name, or the one in a checkpoint.
+
+    `halo` defaults to the model's card. `activation` is for official checkpoints, which do not
+    record it: `elu` unless told `softplus`.
+    """
+    model = load_model(bundled_name(3) if weights is None else weights, activation)
+    return Denoiser(model.network, tile, model.halo if halo is None else halo).to(
+        choose_device(device)
+    )

@@ -1,0 +1,1 @@
+"""The papers' tables, memory against block count, and speed beside deepinv."""

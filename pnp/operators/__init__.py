@@ -1,0 +1,8 @@
+"""Linear maps A from an image to its observation."""
+
+from pnp.operators.base import Identity, Operator
+from pnp.operators.blur import Blur
+from pnp.operators.box import Box
+from pnp.operators.mask import Mask
+
+__all__ = ["Blur", "Box", "Identity", "Mask", "Operator"]

@@ -1,0 +1,102 @@
+"""Restore one file into another, page by page."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+
+from pnp.errors import InputError, notes
+from pnp.io.images import Header, Picture, check_output, read_header, read_image, write_image
+from pnp.tasks import reports
+from pnp.tasks.jobs import Job
+from pnp.tasks.restorer import Progress, Restorer
+
+_PLOTTING, _SCORING = 80_000_000, 60_000_000  # bytes, mostly the libraries' own
+
+
+def restore_file(
+    job: Job, restorer: Restorer, progress: Progress, write: bool = True
+) -> dict[str, Any]:
+    """Write the output, unless the solve failed, and give the report."""
+    header, scale = read_header(job.source), restorer.options.scale
+    shape = (header.pages, header.channels, header.height, header.width)
+    check_output(job.target, _enlarged(header, scale))
+    if job.reference is not None:
+        clean = read_header(job.reference)
+        reports.check_reference(
+            (clean.pages, clean.channels, clean.height, clean.width), shape, scale
+        )
+    try:
+        plan = restorer.plan(shape, torch.float32, _host_bytes(job, header, scale))
+    except InputError as error:
+        raise InputError(f"{job.source}: {error}") from None
+    picture = read_image(job.source)
+    reference = None if job.reference is None else _comparable(read_image(job.reference), picture)
+    pages: list[np.ndarray] = []
+    own_reports: list[dict[str, Any]] = []
+    for index in range(header.pages):
+        observed = torch.from_numpy(picture.page(index))
+        if own_reports and own_reports[-1]["stop_reason"] == "interrupted":
+            pages.append(restorer.unrestored(observed).numpy())
+            continue
+
+        def tell(share: float, text: str, index: int = index) -> None:
+            progress((index + share) / header.pages, text)
+
+        clean_page = None if reference is None else torch.from_numpy(reference.page(index))
+        page = restorer.restore(observed, plan, _compression_noise(picture), clean_page, tell)
+        pages.append(page.image.cpu().numpy())
+        own_reports.append(page.report)
+    report = {"input": str(job.source), "output": str(job.target)} | reports.of_pages(own_reports)
+    if write and report["stop_reason"] != "failed":
+        _write(job, pages, picture, scale, report["stop_reason"] != "interrupted")
+        if job.plot is not None:
+            before, after = torch.from_numpy(picture.page(0)), torch.from_numpy(pages[0])
+            reports.plot(job.plot, before, after, own_reports[0])
+    if len(own_reports) < header.pages:
+        notes.warning("pages %d to %d are not restored", len(own_reports) + 1, header.pages)
+    return report
+
+
+def _write(job: Job, pages: list[np.ndarray], like: Picture, scale: int, finished: bool) -> None:
+    if job.batch and not finished:
+        job.marker.parent.mkdir(parents=True, exist_ok=True)
+        job.marker.touch()
+    write_image(job.target, pages, like, scale=scale)
+    if finished:
+        job.marker.unlink(missing_ok=True)
+
+
+def _enlarged(header: Header, scale: int) -> Header:
+    return dataclasses.replace(header, height=header.height * scale, width=header.width * scale)
+
+
+def _comparable(reference: Picture, picture: Picture) -> Picture:
+    """The reference in the picture's units, where the two are of one type."""
+    same = reference.samples.dtype == picture.samples.dtype
+    return dataclasses.replace(reference, levels=picture.levels) if same else reference
+
+
+def _compression_noise(picture: Picture) -> float:
+    return max(
+        picture.quantisation_noise,
+        0.008 if picture.lossy and not picture.quantisation_noise else 0.0,
+    )
+
+
+def _host_bytes(job: Job, header: Header, scale: int) -> int:
+    """Main memory beside the solve: the file's samples and alpha, and the pages that are done.
+
+    Decoding and encoding need more, but only while the solve's own memory is free.
+    """
+    samples = header.channels * header.height * header.width
+    stored = header.pages * (samples + samples // header.channels) * header.dtype.itemsize
+    done = (header.pages - 1) * samples * scale**2 * (4 + header.dtype.itemsize)
+    coding = max(header.peak_bytes - stored - 24 * samples, 0)
+    reference = 0
+    if job.reference is not None:
+        reference = read_header(job.reference).peak_bytes + 4 * samples * scale**2 + _SCORING
+    return stored + done + coding + reference + (_PLOTTING if job.plot else 0)

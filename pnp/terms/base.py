@@ -1,0 +1,161 @@
+"""Terms, their values at points, and the problem min f(x) + φ(x) that two of them make.
+
+A term keeps no state between calls. What one evaluation can pass on to the next, such as a
+network's forward pass or a residual Ax − b, lives in the `Point` that it returns.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from pnp.devices import dot
+from pnp.errors import InputError
+from pnp.operators import Box
+
+Line = Callable[[Tensor, float], "Point"]
+"""(x + t·d, t) ↦ the term there."""
+
+
+class Point:
+    """A term at x. `value` is a float64 scalar that stays on x's device."""
+
+    def __init__(
+        self, term: Term, x: Tensor, value: Tensor, gradient: Callable[[], Tensor] | None = None
+    ) -> None:
+        self.term, self.x, self.value, self._gradient = term, x, value, gradient
+
+    def gradient(self) -> Tensor:
+        """A tensor that the caller owns. The first call reuses the work done for the value."""
+        finish, self._gradient = self._gradient or self.term.evaluate(self.x)._gradient, None
+        if finish is None:
+            raise InputError(f"{type(self.term).__name__} has no gradient")
+        return finish()
+
+    def along(self, direction: Tensor, differentiate: bool = True) -> Line:
+        """The term on the line through x."""
+        term = self.term
+        return lambda x, length: term.evaluate(x, differentiate)
+
+
+class Term(ABC):
+    """A function of an image."""
+
+    passes = 0.0
+    """Forward and backward passes of a network so far, in whole images."""
+
+    @abstractmethod
+    def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
+        """The term at x. If not `differentiate`, nothing need be kept for the gradient."""
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.evaluate(x, differentiate=False).value
+
+    def restrict(self, x: Tensor, box: Box) -> Term:
+        """u ↦ the term at x with u in the box, up to a constant."""
+        raise InputError(f"{type(self).__name__} cannot be split into blocks; use one block")
+
+
+class Smooth(Term):
+    """A term whose points have a gradient."""
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.evaluate(x).gradient()
+
+    def restrict(self, x: Tensor, box: Box) -> Smooth:
+        return Embedded(self.evaluate, x, box)
+
+
+class Estimate(NamedTuple):
+    """An approximate minimiser x + `move` of P(y) = φ(y) + ‖y − z‖²/(2·step).
+
+    `change` is at least P(x + move) − P(x). `bound`, from a dual point, is at most the least
+    change that can be had; None says that the move is exact.
+    """
+
+    move: Tensor
+    change: Tensor
+    bound: Tensor | None
+
+
+class Proximable(Term):
+    """A term with a proximal map. A step is a number, or a tensor of one number a pixel."""
+
+    @abstractmethod
+    def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
+        """argmin φ(y) + ‖y − z‖²/(2·step)."""
+
+    def approach(self, here: Point, shift: Tensor, step: float | Tensor) -> Iterator[Estimate]:
+        """Ever better estimates of prox(x + shift), of which the solver takes what it needs."""
+        y = self.prox(here.x + shift, step)
+        move = y - here.x
+        yield Estimate(
+            move, self.value(y) - here.value + dot(move, (move / 2 - shift) / step), None
+        )
+
+
+class Embedded(Smooth):
+    """u ↦ evaluate(context with u in the box)."""
+
+    def __init__(
+        self, evaluate: Callable[[Tensor, bool], Point], context: Tensor, box: Box
+    ) -> None:
+        self._evaluate, self._context, self._box = evaluate, context, box
+
+    def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
+        whole = self._context.clone()
+        self._box.of(whole).copy_(x)
+        point = self._evaluate(whole, differentiate)
+        return Point(self, x, point.value, lambda: self._box.of(point.gradient()).contiguous())
+
+
+class Joint(Point):
+    """A sum of terms at one x, with each term's own point in `parts`."""
+
+    def __init__(self, term: Term, parts: Sequence[Point]) -> None:
+        value = sum((part.value for part in parts[1:]), parts[0].value)
+        super().__init__(term, parts[0].x, value)
+        self.parts = parts
+
+    def gradient(self) -> Tensor:
+        total = self.parts[0].gradient()
+        for part in self.parts[1:]:
+            total += part.gradient()
+        return total
+
+    def along(self, direction: Tensor, differentiate: bool = True) -> Line:
+        term, lines = self.term, [part.along(direction, differentiate) for part in self.parts]
+        return lambda x, length: Joint(term, [line(x, length) for line in lines])
+
+
+@dataclass(frozen=True)
+class Problem(Term):
+    """F = f + φ, where f is `smooth` and φ is `proximable`."""
+
+    smooth: Smooth
+    proximable: Proximable
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.smooth, Smooth):
+            raise InputError(f"{type(self.smooth).__name__} has no gradient")
+        if not isinstance(self.proximable, Proximable):
+            raise InputError(f"{type(self.proximable).__name__} has no proximal map")
+
+    @property
+    def passes(self) -> float:  # type: ignore[override]
+        return self.smooth.passes + self.proximable.passes
+
+    def evaluate(self, x: Tensor, differentiate: bool = True) -> Joint:
+        terms = (self.smooth, self.proximable)
+        return Joint(self, [term.evaluate(x, differentiate) for term in terms])
+
+    def restrict(self, x: Tensor, box: Box) -> Problem:
+        """A block is an ordinary problem, equal to the whole one up to a constant."""
+        proximable = self.proximable.restrict(x, box)
+        if not isinstance(proximable, Proximable):
+            raise InputError(f"{type(self.proximable).__name__} has no proximal map on a block")
+        return Problem(self.smooth.restrict(x, box), proximable)

@@ -1,0 +1,93 @@
+"""f(x) = λ·g(x), with g(x) = ½‖x − N(x, σ)‖², whole or tile by tile.
+
+g is a sum over pixels. Each tile's share is taken from a window with a halo, and the share's gradient
+is added back over that whole window. So the gradient belongs to the value at any halo, and both
+equal the untiled ones once the halo reaches the receptive radius.
+"""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+from pnp import distributed
+from pnp.blocks.grid import Blocks, partition, window
+from pnp.devices import dot, wide
+from pnp.networks.potential import Potential
+from pnp.operators import Box
+from pnp.terms.base import Embedded, Point, Smooth
+
+
+class GradientStepPrior(Smooth):
+    """Make one with `Denoiser.prior`. A `halo` of None is the exact one.
+
+    `backward_dtype` lowers the precision of backward passes alone: values stay exact, so a line
+    search still compares true objectives. If `shared`, all processes must make the same calls, and
+    each takes its share of the tiles.
+    """
+
+    def __init__(
+        self,
+        potential: Potential,
+        sigma: float | Tensor,
+        strength: float = 1.0,
+        tiles: Blocks = 1,
+        halo: int | None = None,
+        backward_dtype: torch.dtype | None = None,
+        shared: bool = False,
+    ) -> None:
+        self.potential, self.sigma, self.strength = potential, sigma, strength
+        self.tiles, self.halo = tiles, halo
+        self.backward_dtype, self.shared = backward_dtype, shared
+
+    @torch.no_grad()
+    def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
+        cores = partition(x.shape, self.tiles)
+        if len(cores) == 1:
+            return self._whole(x, differentiate, 1.0)
+        # Tiles cannot all keep their forward pass, so each is differentiated at once.
+        radius, stride = self.potential.receptive_field(x)
+        halo = radius if self.halo is None else self.halo
+        windows = [window(core, halo, stride, x.shape) for core in cores]
+        self.passes += (1 + differentiate) * sum(w.area for w in windows) / x.shape[-2:].numel()
+        value = x.new_zeros((), dtype=wide(x))
+        total = torch.zeros_like(x) if differentiate else x.new_zeros(())
+        mine = slice(distributed.rank(), None, distributed.size()) if self.shared else slice(None)
+        for core, frame in zip(cores[mine], windows[mine], strict=True):
+            r, pullback = self.potential.residual(frame.of(x), self.sigma, differentiate)
+            share = core.within(frame).of(r).contiguous()
+            value += dot(share, share)
+            if differentiate:
+                with self._backward_precision(x):
+                    pulled = pullback(core.within(frame).spread(share, r.shape))
+                frame.of(total).add_(pulled, alpha=self.strength)
+        if self.shared:
+            value, total = distributed.add_up(value), distributed.add_up(total)
+        return Point(self, x, self.strength / 2 * value, (lambda: total) if differentiate else None)
+
+    def restrict(self, x: Tensor, box: Box) -> Smooth:
+        """g on the block's window. It is exact with twice the receptive radius: a block changes r
+        as far as one radius away, and r there depends on pixels one radius further."""
+        radius, stride = self.potential.receptive_field(x)
+        frame = window(box, 2 * radius if self.halo is None else self.halo, stride, x.shape)
+        share = frame.area / x.shape[-2:].numel()
+        return Embedded(lambda z, keep: self._whole(z, keep, share), frame.of(x), box.within(frame))
+
+    @torch.no_grad()
+    def _whole(self, x: Tensor, differentiate: bool, share: float) -> Point:
+        r, pullback = self.potential.residual(x, self.sigma, differentiate)
+        self.passes += share
+
+        @torch.no_grad()
+        def gradient() -> Tensor:
+            self.passes += share
+            with self._backward_precision(x):
+                return pullback(r).contiguous().mul_(self.strength)
+
+        return Point(self, x, self.strength / 2 * dot(r, r), gradient if differentiate else None)
+
+    def _backward_precision(self, x: Tensor) -> AbstractContextManager[object]:
+        dtype = self.backward_dtype
+        return nullcontext() if dtype is None else torch.autocast(x.device.type, dtype)
