@@ -11,10 +11,10 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pnp.networks.layers import Transpose, autocasting, run_block
+from pnp.networks.native.direct import convolve, convolve_transposed
 from pnp.networks.unet import Level, UNet, noise_level
 
 Pullback = Callable[[Tensor], Tensor]
@@ -30,19 +30,24 @@ def residual(
     level, direct = noise_level(sigma, x), network.architecture.normalised
     tape: list[Transpose] | None = [] if keep else None
     with _full_precision(x):
-        features = network.enter(x, level)
+        head = network.head_filters()
+        features = convolve(network.to_cells(x, level), head, padding=network.padding)
     features = _forward(network.body, features, tape)
     with _full_precision(x):
-        output = network.leave(features.to(x.dtype), x, level)
+        cells = convolve(features.to(x.dtype), network.tail.weight, padding=1)
+        output = network.to_pixels(cells, x, level)
 
     def pullback(cotangent: Tensor) -> Tensor:
         if not tape:
             raise RuntimeError("this forward pass was not kept, or has been used already")
         with _full_precision(x):
-            features = network.leave_transposed(cotangent, level)
+            cells = network.to_pixels_transposed(cotangent, level)
+            features = convolve_transposed(cells, network.tail.weight, padding=1)
         features = _backward(network.body, features, tape)
         with _full_precision(x):
-            pulled = network.enter_transposed(features.to(x.dtype), x, level)
+            filters = head[:, : network.folded]
+            cells = convolve_transposed(features.to(x.dtype), filters, padding=network.padding)
+            pulled = network.to_cells_transposed(cells, x, level)
         return pulled if direct else cotangent - pulled
 
     return (output if direct else x - output), pullback
@@ -89,8 +94,8 @@ def _unwind(blocks: nn.Sequential, error: Tensor, owned: bool, tape: list[Transp
 def _forward(level: Level, x: Tensor, tape: list[Transpose] | None) -> Tensor:
     y = _run(level.encode, x, False, tape)
     if level.inner is not None:
-        y = level.down(y)
-        y = level.up(_forward(level.inner, y, tape))
+        y = convolve(y, level.down.weight, stride=2)
+        y = convolve_transposed(_forward(level.inner, y, tape), level.up.weight, stride=2)
         y = _run(level.decode, y, True, tape)
     return _add(y, x)
 
@@ -98,6 +103,6 @@ def _forward(level: Level, x: Tensor, tape: list[Transpose] | None) -> Tensor:
 def _backward(level: Level, error: Tensor, tape: list[Transpose]) -> Tensor:
     y = error
     if level.inner is not None:
-        y = F.conv2d(_unwind(level.decode, y, False, tape), level.up.weight, stride=2)
-        y = F.conv_transpose2d(_backward(level.inner, y, tape), level.down.weight, stride=2)
+        y = convolve(_unwind(level.decode, y, False, tape), level.up.weight, stride=2)
+        y = convolve_transposed(_backward(level.inner, y, tape), level.down.weight, stride=2)
     return _add(_unwind(level.encode, y, y is not error, tape), error)

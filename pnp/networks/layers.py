@@ -13,7 +13,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from pnp.networks import winograd
+from pnp.networks.native import winograd
+from pnp.networks.native.workspace import features
 from pnp.networks.unet import FUNCTIONS, Block
 
 Transpose = Callable[[Tensor, bool], Tensor]
@@ -89,7 +90,7 @@ def run_block(block: Block, x: Tensor, overwrite: bool, keep: bool) -> tuple[Ten
         return x + _convolve(FUNCTIONS[activation](z), second), differentiable
 
     x = x.contiguous(memory_format=torch.channels_last)
-    slope = torch.empty_like(x) if keep else None
+    slope = features(*x.shape) if keep else None
 
     def fused(error: Tensor, overwrite: bool) -> Tensor:
         error = error.float().contiguous(memory_format=torch.channels_last)

@@ -46,50 +46,51 @@ class Level(nn.Module):
 class UNet(nn.Module):
     """N(x, σ) on B×C×H×W images of any size; σ is a number or one number an image.
 
-    `enter` and `leave` are the affine maps between pixels and features. Each has its transpose
-    beside it, for the written-out backward pass.
+    The affine maps `to_cells` and `to_pixels` have their transposes beside them, for the
+    written-out backward pass.
     """
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
         self.architecture = a = architecture
         self.folded = a.channels * a.fold**2
-        extra, padding = (2, 0) if a.normalised else (1, 1)
-        self.head = nn.Conv2d(self.folded + extra, a.widths[0], 3, padding=padding, bias=False)
+        extra, self.padding = (2, 0) if a.normalised else (1, 1)
+        self.head = nn.Conv2d(self.folded + extra, a.widths[0], 3, padding=self.padding, bias=False)
         self.body = Level(a.widths, a.blocks, a.activation)
         self.tail = nn.Conv2d(a.widths[0], self.folded, 3, padding=1, bias=False)
 
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         level = noise_level(sigma, x)
-        output = self.leave(self.body(self.enter(x, level)), x, level)
+        features = F.conv2d(self.to_cells(x, level), self.head_filters(), padding=self.padding)
+        output = self.to_pixels(self.tail(self.body(features)), x, level)
         return x - output if self.architecture.normalised else output
 
-    def enter(self, x: Tensor, level: Tensor) -> Tensor:
+    def to_cells(self, x: Tensor, level: Tensor) -> Tensor:
+        """The head's input: x scaled, padded and folded, and planes that tell σ."""
         a = self.architecture
         padded = F.pad(x / self._unit(level), self._margins(x, a.normalised), mode="replicate")
-        cells = F.pixel_unshuffle(padded, a.fold)
+        cells = F.pixel_unshuffle(padded, a.fold) if a.fold > 1 else padded
         constants = [torch.ones_like(level), 10 * level - 1] if a.normalised else [level]
         planes = [constant.expand(len(x), 1, *cells.shape[2:]) for constant in constants]
-        cells = torch.cat([cells, *planes], 1).contiguous(memory_format=torch.channels_last)
-        return F.conv2d(cells, self._head_filters(), padding=self.head.padding)
+        return torch.cat([cells, *planes], 1).contiguous(memory_format=torch.channels_last)
 
-    def enter_transposed(self, features: Tensor, x: Tensor, level: Tensor) -> Tensor:
-        a = self.architecture
-        filters = self._head_filters()[:, : self.folded]
-        cells = F.conv_transpose2d(features, filters, padding=int(not a.normalised))
-        padded = F.pixel_shuffle(cells.contiguous(), a.fold)
-        margins = self._margins(x, a.normalised)
-        return torch.ops.aten.replication_pad2d_backward(padded, x, margins) / self._unit(level)
+    def to_cells_transposed(self, cells: Tensor, x: Tensor, level: Tensor) -> Tensor:
+        margins = self._margins(x, self.architecture.normalised)
+        pulled = torch.ops.aten.replication_pad2d_backward(self._unfold(cells), x, margins)
+        return pulled / self._unit(level)
 
-    def leave(self, features: Tensor, x: Tensor, level: Tensor) -> Tensor:
-        padded = F.pixel_shuffle(self.tail(features).contiguous(), self.architecture.fold)
-        return padded[..., : x.shape[2], : x.shape[3]] * self._unit(level)
+    def to_pixels(self, cells: Tensor, x: Tensor, level: Tensor) -> Tensor:
+        """The tail's output unfolded, cropped to x's size and scaled back."""
+        return self._unfold(cells)[..., : x.shape[2], : x.shape[3]] * self._unit(level)
 
-    def leave_transposed(self, output: Tensor, level: Tensor) -> Tensor:
-        padded = F.pad(output * self._unit(level), self._margins(output, False))
-        cells = F.pixel_unshuffle(padded, self.architecture.fold)
-        cells = cells.contiguous(memory_format=torch.channels_last)
-        return F.conv_transpose2d(cells, self.tail.weight, padding=1)
+    def to_pixels_transposed(self, output: Tensor, level: Tensor) -> Tensor:
+        padded, fold = F.pad(output * self._unit(level), self._margins(output, False)), self.architecture.fold
+        cells = F.pixel_unshuffle(padded, fold) if fold > 1 else padded
+        return cells.contiguous(memory_format=torch.channels_last)
+
+    def _unfold(self, cells: Tensor) -> Tensor:
+        fold = self.architecture.fold
+        return F.pixel_shuffle(cells.contiguous(), fold) if fold > 1 else cells.contiguous()
 
     def _unit(self, level: Tensor) -> Tensor | float:
         """The intensity that the features count as one. It stays positive at σ = 0."""
@@ -100,7 +101,7 @@ class UNet(nn.Module):
         stride, cell = self.architecture.stride, self.architecture.fold * ring
         return [cell, cell + -x.shape[3] % stride, cell, cell + -x.shape[2] % stride]
 
-    def _head_filters(self) -> Tensor:
+    def head_filters(self) -> Tensor:
         """If normalised, each colour's taps sum to zero, so that brightness does not change g."""
         weight, a = self.head.weight, self.architecture
         if not a.normalised:

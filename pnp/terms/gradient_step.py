@@ -1,13 +1,13 @@
 """f(x) = λ·g(x), with g(x) = ½‖x − N(x, σ)‖², whole or tile by tile.
 
-g is a sum over pixels. Each tile's share is taken from a window with a halo, and the share's gradient
-is added back over that whole window. So the gradient belongs to the value at any halo, and both
-equal the untiled ones once the halo reaches the receptive radius.
+g is a sum over pixels. Each tile's share is taken from a window with a halo, and the share's
+gradient is added back over that whole window. So the gradient belongs to the value at any halo, and
+both equal the untiled ones once the halo reaches the receptive radius.
 """
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ from torch import Tensor
 from pnp import distributed
 from pnp.blocks.grid import Blocks, partition, window
 from pnp.devices import dot, wide
+from pnp.networks.gradient import Pullback
+from pnp.networks.native.workspace import Workspace
 from pnp.networks.potential import Potential
 from pnp.operators import Box
 from pnp.terms.base import Embedded, Point, Smooth
@@ -41,6 +43,7 @@ class GradientStepPrior(Smooth):
         self.potential, self.sigma, self.strength = potential, sigma, strength
         self.tiles, self.halo = tiles, halo
         self.backward_dtype, self.shared = backward_dtype, shared
+        self._workspace = Workspace()
 
     @torch.no_grad()
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
@@ -56,12 +59,11 @@ class GradientStepPrior(Smooth):
         total = torch.zeros_like(x) if differentiate else x.new_zeros(())
         mine = slice(distributed.rank(), None, distributed.size()) if self.shared else slice(None)
         for core, frame in zip(cores[mine], windows[mine], strict=True):
-            r, pullback = self.potential.residual(frame.of(x), self.sigma, differentiate)
+            r, pullback = self._forward(frame.of(x), differentiate)
             share = core.within(frame).of(r).contiguous()
             value += dot(share, share)
             if differentiate:
-                with self._backward_precision(x):
-                    pulled = pullback(core.within(frame).spread(share, r.shape))
+                pulled = self._backward(pullback, core.within(frame).spread(share, r.shape))
                 frame.of(total).add_(pulled, alpha=self.strength)
         if self.shared:
             value, total = distributed.add_up(value), distributed.add_up(total)
@@ -77,17 +79,22 @@ class GradientStepPrior(Smooth):
 
     @torch.no_grad()
     def _whole(self, x: Tensor, differentiate: bool, share: float) -> Point:
-        r, pullback = self.potential.residual(x, self.sigma, differentiate)
+        r, pullback = self._forward(x, differentiate)
         self.passes += share
 
         @torch.no_grad()
         def gradient() -> Tensor:
             self.passes += share
-            with self._backward_precision(x):
-                return pullback(r).contiguous().mul_(self.strength)
+            return self._backward(pullback, r).contiguous().mul_(self.strength)
 
         return Point(self, x, self.strength / 2 * dot(r, r), gradient if differentiate else None)
 
-    def _backward_precision(self, x: Tensor) -> AbstractContextManager[object]:
+    def _forward(self, x: Tensor, keep: bool) -> tuple[Tensor, Pullback]:
+        with self._workspace.active():
+            return self.potential.residual(x, self.sigma, keep)
+
+    def _backward(self, pullback: Pullback, cotangent: Tensor) -> Tensor:
         dtype = self.backward_dtype
-        return nullcontext() if dtype is None else torch.autocast(x.device.type, dtype)
+        precision = nullcontext() if dtype is None else torch.autocast(cotangent.device.type, dtype)
+        with self._workspace.active(), precision:
+            return pullback(cotangent)

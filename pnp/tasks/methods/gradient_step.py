@@ -13,7 +13,7 @@ from pnp.blocks.grid import grid_shape
 from pnp.blocks.planning import Budget, Grid, finer_grids, fit_grid, network_bytes, window_pixels
 from pnp.denoiser import Denoiser
 from pnp.errors import InputError, notes
-from pnp.networks import winograd
+from pnp.networks.native import winograd
 from pnp.networks.cards import Rules, bundled_name, load_model, relative_card
 from pnp.networks.potential import Potential
 from pnp.operators import Blur

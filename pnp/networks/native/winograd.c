@@ -7,40 +7,19 @@
  *
  * Tiles are taken in chunks that fit the second-level cache, and the activation, its slope and the
  * skip connection are applied as a tile is written, so a layer reads and writes each image once.
- * Channel counts must be multiples of 32. winograd.py compiles and calls this file.
+ * Channel counts must be multiples of 32. winograd.py calls this file.
  */
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
+#include "vectors.h"
 
-/* LANES floats make a vector. A product holds GROUP x 2 (or SPAN x 2) vectors in registers. */
-#if defined(__AVX512F__)
-enum { LANES = 16, GROUP = 12, SPAN = 8 };
-#elif defined(__AVX__)
-enum { LANES = 8, GROUP = 6, SPAN = 4 };
-#elif defined(__aarch64__)
-enum { LANES = 4, GROUP = 12, SPAN = 4 };
-#else
-enum { LANES = 4, GROUP = 6, SPAN = 4 };
-#endif
-enum { PANEL = 2 * LANES, POINTS = 36, CACHE_BYTES = 600000 };
+enum { POINTS = 36, CACHE_BYTES = 600000 };
 enum { LINEAR, ELU, SILU, TIMES_SLOPE };
 
-typedef int64_t idx;
-typedef float vec __attribute__((vector_size(LANES * 4), aligned(4), may_alias));
-typedef int32_t ivec __attribute__((vector_size(LANES * 4)));
 typedef struct { idx batch, height, width, inputs, outputs; } Shape;
 typedef struct { idx image, row, col; } Tile;
 
-#define INLINE static inline __attribute__((always_inline))
-#define UNROLLED _Pragma("GCC unroll 36") for
-#define AT(pointer) (*(vec *)(pointer))
-#define ZERO ((vec){0})
 #define P 0.70710678118654752f
 #define Q 1.41421356237309505f
 
-INLINE idx ceil_div(idx a, idx b) { return (a + b - 1) / b; }
-INLINE idx least(idx a, idx b) { return a < b ? a : b; }
 static vec *vectors(idx count) { return aligned_alloc(64, ceil_div(count * sizeof(vec), 64) * 64); }
 
 /* ---- The one-dimensional transforms, from x[0], x[i], ... to y[0], y[o], ... ---- */

@@ -1,0 +1,80 @@
+"""Memory for feature maps.
+
+The system allocator hands large blocks back at once, and faulting their pages in again takes a
+quarter of a pass. So features live in huge pages, which a `Workspace` keeps for the next pass.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import mmap
+import weakref
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_SMALL, _HUGE_PAGE = 1 << 17, 1 << 21
+_SLACK = 1.15
+_current: ContextVar[Workspace | None] = ContextVar("workspace", default=None)
+
+
+class Workspace:
+    """Keeps freed buffers, up to a little more than the most that were ever in use at once."""
+
+    def __init__(self) -> None:
+        self._free: list[mmap.mmap] = []
+        self._used = self._most = 0
+
+    def __reduce__(self) -> tuple[type[Workspace], tuple[()]]:
+        return Workspace, ()
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+    def take(self, size: int) -> np.ndarray:
+        """`size` bytes as floats. They return to the workspace when the array is collected."""
+        fitting = [buffer for buffer in reversed(self._free) if size <= len(buffer) < 1.5 * size]
+        if fitting:
+            self._free.remove(buffer := min(fitting, key=len))
+        else:
+            self._most = max(self._most, self._used + size)
+            while self._free and self._used + size + sum(map(len, self._free)) > _SLACK * self._most:
+                self._free.pop(0)
+            buffer = _map(size)
+        self._used += len(buffer)
+        array = np.frombuffer(buffer, np.float32, size // 4)
+        weakref.finalize(array, self._give_back, buffer).atexit = False
+        return array
+
+    def _give_back(self, buffer: mmap.mmap) -> None:
+        self._used -= len(buffer)
+        self._free.append(buffer)
+
+
+def _map(size: int) -> mmap.mmap:
+    if size >= 2 * _HUGE_PAGE:  # whole huge pages, so that the kernel aligns them
+        size += -size % _HUGE_PAGE
+    try:
+        buffer = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError("no memory left for the network's features") from error
+    with contextlib.suppress(AttributeError, OSError):  # only Linux has them, and not every Linux
+        buffer.madvise(mmap.MADV_HUGEPAGE)
+    return buffer
+
+
+def features(images: int, channels: int, height: int, width: int) -> Tensor:
+    """An uninitialised channels-last float32 tensor, from the active workspace if there is one."""
+    shape, workspace = (images, height, width, channels), _current.get()
+    if workspace is None or 4 * math.prod(shape) < _SMALL:
+        return torch.empty(shape, dtype=torch.float32, device="cpu").permute(0, 3, 1, 2)
+    return torch.from_numpy(workspace.take(4 * math.prod(shape))).view(shape).permute(0, 3, 1, 2)
