@@ -1,0 +1,56 @@
+"""Step lengths and metrics for forward–backward steps."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from pnp.terms.least_squares import LeastSquares
+
+Metric = Callable[[Tensor, Tensor], Tensor]
+"""(x, ∇f(x)) ↦ the diagonal of D."""
+
+_SHORT_STEPS_KEPT = 3
+
+
+class AlternatingSteps:
+    """The long Barzilai–Borwein step or, if the short one is far shorter, the least recent short one.
+
+    The rule is from Zanella, Boccacci, Zanni and Bertero. Pixels that stayed at a bound are left
+    out of the curvature. If `batched`, each index of the first axis has its own step.
+    """
+
+    def __init__(self, first: float, limits: tuple[float, float], batched: bool) -> None:
+        self._step: float | Tensor = first
+        self._switch: float | Tensor = 0.5
+        self._limits, self._batched = limits, batched
+        self._short: deque[Tensor] = deque(maxlen=_SHORT_STEPS_KEPT)
+
+    def after(self, move: Tensor, change: Tensor, metric: Tensor | None) -> Tensor:
+        """The step that follows `move`, over which the gradient changed by `change`."""
+        change = change * move.sign().abs_()
+        if metric is None:
+            curvature = self._dot(move, change)
+            long, short = self._dot(move, move) / curvature, curvature / self._dot(change, change)
+        else:
+            stretched, shrunk = move * metric, change / metric
+            long = self._dot(stretched, stretched) / self._dot(stretched, change)
+            short = self._dot(move, shrunk) / self._dot(shrunk, shrunk)
+        long, short = (s.where(s > 0, 10 * self._step).clamp(*self._limits) for s in (long, short))
+        self._short.append(short)
+        cautious = short <= self._switch * long
+        self._switch = self._switch * torch.where(cautious, 0.9, 1.1)
+        self._step = torch.stack(list(self._short)).amin(0).where(cautious, long)
+        return self._step
+
+    def _dot(self, a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum(list(range(1, a.ndim)), True) if self._batched else (a * b).sum()
+
+
+def split_gradient(fit: LeastSquares) -> Metric:
+    """D = V/x, where ∇f = V − Aᵀb. It suits x ≥ 0 and an operator without negative entries."""
+    pull = fit.operator.adjoint(fit.data)
+    return lambda x, gradient: (gradient + pull).abs_().div_(x.clamp_min(torch.finfo(x.dtype).eps))
