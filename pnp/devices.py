@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
+
 import torch
 from torch import Tensor
 
@@ -53,3 +55,11 @@ def synchronise(device: torch.device) -> None:
     """Wait for the device's queued work, before a clock is read."""
     if device.type in ("cuda", "mps"):
         torch.accelerator.synchronize(device)
+
+
+def tuned_convolutions() -> AbstractContextManager[None]:
+    """Let cuDNN try its algorithms, which pays over a solve's many equal calls, but not TF32, whose
+    rounding would blur the line search. The caller's settings come back afterwards."""
+    cudnn = torch.backends.cudnn
+    exact = cudnn.deterministic
+    return cudnn.flags(cudnn.enabled, benchmark=not exact, deterministic=exact, allow_tf32=False)

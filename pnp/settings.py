@@ -111,10 +111,19 @@ def word_or(word: str, other: Parser) -> Parser:
     return parse
 
 
-def integers(value: Any) -> tuple[int, ...]:
-    """Positive integers, as a list or as 64,128."""
-    parts = value if isinstance(value, list | tuple) else str(value).replace(",", " ").split()
-    return tuple(integer(1, 4096)(part) for part in parts)
+def listed(each: Parser) -> Parser:
+    """Takes a list, or text such as 64,128."""
+
+    def parse(value: object) -> tuple[Any, ...]:
+        parts = value if isinstance(value, list | tuple) else str(value).replace(",", " ").split()
+        if not parts:
+            raise InputError("expected at least one value")
+        return tuple(map(each, parts))
+
+    return parse
+
+
+integers = listed(integer(1, 100_000))
 
 
 def path(value: object) -> Path:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from pnp.cli.flags import add_settings, keywords
+from pnp.cli.flags import add_settings, read_settings
 from pnp.errors import notes
 from pnp.tasks.options import DegradeOptions
 
@@ -19,8 +19,7 @@ def run(arguments: argparse.Namespace) -> int:
     from pnp.io.images import check_distinct, check_output, read_header, read_image, write_image
     from pnp.tasks.jobs import side_inputs
 
-    given = DegradeOptions.given(keywords(arguments, DegradeOptions), arguments.config)
-    options = DegradeOptions(**given)
+    options = read_settings(arguments, DegradeOptions)
     check_output(arguments.output, read_header(arguments.input))
     check_distinct([arguments.output], [arguments.input, *side_inputs(options, arguments.config)])
 

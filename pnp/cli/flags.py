@@ -6,10 +6,12 @@ import argparse
 import dataclasses
 import difflib
 from collections.abc import Collection, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from pnp.errors import InputError
 from pnp.settings import Settings, flag
+
+S = TypeVar("S", bound=Settings)
 
 
 class Parser(argparse.ArgumentParser):
@@ -41,6 +43,7 @@ def add_settings(
         metavar, text = field.metadata["metavar"], field.metadata["help"].replace("%", "%%")
         if field.default is not None and field.default is not False:
             shown = f"{field.default:.4g}" if isinstance(field.default, float) else field.default
+            shown = ",".join(map(str, shown)) if isinstance(shown, tuple) else shown
             text += f" (default: {'on' if shown is True else shown})"
         if metavar:
             parser.add_argument(*names, metavar=metavar, help=text)
@@ -55,3 +58,8 @@ def add_settings(
 
 def keywords(arguments: argparse.Namespace, settings: type[Settings]) -> dict[str, Any]:
     return {name: getattr(arguments, name, None) for name in settings.names()}
+
+
+def read_settings(arguments: argparse.Namespace, settings: type[S]) -> S:
+    """The config file's values, with the flags on top."""
+    return settings(**settings.given(keywords(arguments, settings), arguments.config))

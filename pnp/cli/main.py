@@ -18,7 +18,12 @@ from pnp.errors import describe, notes
 COMMANDS = {
     "restore": "deblur, enlarge, inpaint or denoise images",
     "degrade": "make a test observation from a clean image",
+    "compress": "compress an image by diffusion inpainting, or decode one",
     "train": "train or fine-tune a prior",
+    "train-experts": "train a field of experts",
+    "tune": "fit a model's default strength and sigma",
+    "memory": "measure peak memory and time against block count",
+    "benchmark": "measure speed beside deepinv",
     "reproduce": "run a paper's experiments",
 }
 
@@ -35,7 +40,7 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"pnp-restore {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
-        module = importlib.import_module(f"pnp.cli.{name}")
+        module = importlib.import_module(f"pnp.cli.{name.replace('-', '_')}")
         command = commands.add_parser(name, help=summary, description=module.__doc__)
         module.configure(command)
         command.add_argument("-q", "--quiet", action="store_true", help="print warnings only")

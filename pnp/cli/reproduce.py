@@ -6,7 +6,8 @@ import argparse
 import importlib
 from pathlib import Path
 
-from pnp.errors import InputError, notes
+from pnp.cli.tables import show_tables
+from pnp.errors import InputError
 
 PAPERS = ("block-phila", "ipiano", "continuation", "ir-vmila", "ipmm")
 
@@ -28,7 +29,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError(f"--weights: {arguments.name} uses no network")
 
     from pnp.devices import choose_device
-    from pnp.experiments.common import Request, make_folder
+    from pnp.experiments.common import Request
 
     output, device = (
         arguments.output or Path("runs", arguments.name),
@@ -37,10 +38,5 @@ def run(arguments: argparse.Namespace) -> int:
     request = Request(
         arguments.name, output, device, arguments.quick, arguments.data, arguments.weights
     )
-    make_folder(output)
     paper = importlib.import_module(f"pnp.experiments.{arguments.name.replace('-', '_')}")
-    for table in paper.run(request):
-        table.save(output)
-        print(table.markdown(), flush=True)
-    notes.info("the tables and plots are in %s", output)
-    return 0
+    return show_tables(paper.run(request), output)

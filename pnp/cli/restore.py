@@ -1,4 +1,4 @@
-"""Deblur, enlarge, inpaint or denoise images that are already degraded. No clean image is needed."""
+"""Deblur, enlarge, inpaint or denoise degraded images. No clean image is needed."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import argparse
 import sys
 from typing import TYPE_CHECKING, Any
 
-from pnp.cli.flags import add_settings, keywords
+from pnp.cli.flags import add_settings, read_settings
 from pnp.cli.progress import progress
 from pnp.errors import InputError, RunError, describe, muted, notes
 from pnp.tasks.options import FileOptions
@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options = FileOptions(**FileOptions.given(keywords(arguments, FileOptions), arguments.config))
+    options = read_settings(arguments, FileOptions)
     jobs = _checked_jobs(arguments, options)
     batch = jobs[0].batch
 

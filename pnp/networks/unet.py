@@ -84,7 +84,10 @@ class UNet(nn.Module):
         return self._unfold(cells)[..., : x.shape[2], : x.shape[3]] * self._unit(level)
 
     def to_pixels_transposed(self, output: Tensor, level: Tensor) -> Tensor:
-        padded, fold = F.pad(output * self._unit(level), self._margins(output, False)), self.architecture.fold
+        padded, fold = (
+            F.pad(output * self._unit(level), self._margins(output, False)),
+            self.architecture.fold,
+        )
         cells = F.pixel_unshuffle(padded, fold) if fold > 1 else padded
         return cells.contiguous(memory_format=torch.channels_last)
 

@@ -41,6 +41,14 @@ class Armijo:
         if not (0 < self.shrink < 1 and 0 < self.fraction < 1):
             raise InputError("the line search needs shrink and fraction between 0 and 1")
 
+    def first_hopeful(
+        self, linear: float, quadratic: float, slope: float, allowance: float
+    ) -> float:
+        """The first length at which a change of linear·t + quadratic·t² would pass the test."""
+        lengths = (self.shrink**power for power in range(self.trials))
+        excess = linear - self.fraction * slope
+        return next((t for t in lengths if excess * t + quadratic * t**2 <= allowance), 1.0)
+
     def search(
         self,
         here: Point,
@@ -50,12 +58,13 @@ class Armijo:
         penalty: Tensor | float = 0.0,
         allowance: Tensor | float = 0.0,
         differentiate: bool = True,
+        length: float = 1.0,
     ) -> Step:
         """It gives up when the predicted decrease, −t·slope, drowns in the objective's rounding.
 
-        If the full step fails the test but is still the lower one, it is taken.
+        It starts from `length`. If the full step fails the test but is still lower, it is taken.
         """
-        line, length, full = here.along(direction, differentiate), 1.0, math.inf
+        line, full = here.along(direction, differentiate), math.inf
         zero = torch.zeros_like(here.value)
         known = [here.value, slope, zero + penalty, zero + allowance]
         for _ in range(self.trials):
@@ -93,7 +102,7 @@ def is_stuck(predicted: float, x: Tensor, objective: float) -> bool:
 def proximal_move(
     here: Point, shift: Tensor, step: float | Tensor, inexactness: float, iterations: int = 100
 ) -> Estimate:
-    """The first estimate of prox(x + shift) − x whose change is at most 2/(2 + τ) of its dual bound.
+    """The first estimate of prox(x + shift) − x with change ≤ 2/(2 + τ) · its dual bound.
 
     τ is `inexactness`. An iterative prox that has not got there after `iterations` gives its last.
     """

@@ -1,4 +1,8 @@
-"""Block-PHILA: inertial, variable-metric, inexact proximal steps on one block after another."""
+"""Block-PHILA: inertial, variable-metric, inexact proximal steps on one block after another.
+
+Algorithm 1 of Porta, Rebegoldi and Sebastiani, "Block-coordinate Plug-And-Play Methods with
+Armijo-like line-search for Image Restoration".
+"""
 
 from __future__ import annotations
 
@@ -13,8 +17,8 @@ from pnp.blocks.grid import Blocks, partition
 from pnp.devices import dot
 from pnp.errors import InputError
 from pnp.solvers.driver import State
-from pnp.solvers.line_search import Armijo, Step, proximal_move
-from pnp.terms import Problem, Sum, Zero
+from pnp.solvers.line_search import Armijo, Step, fetch, proximal_move
+from pnp.terms import Problem, Smooth, Sum, Zero
 from pnp.terms.base import Joint
 
 
@@ -122,6 +126,12 @@ class BlockPhila:
         move, change = self._direction(here, -step * gradient, step, last, beta)
         half_gamma = self.gamma / 2 if self.inertia else 0.0
         penalty = half_gamma * dot(move, move)
+        length, term = 1.0, here.parts[0].term
+        if not self.split and isinstance(term, Smooth):
+            # A gradient step overshoots on the data term, which shows without a network pass.
+            quadratic = penalty + term.known_curvature(move) / 2
+            model = fetch(dot(gradient, move), quadratic, change, 0 * change + memory.energy)
+            length = self.search.first_hopeful(*model)
         found = self.search.search(
             here,
             move,
@@ -129,6 +139,7 @@ class BlockPhila:
             penalty=penalty,
             allowance=memory.energy,
             differentiate=differentiate,
+            length=length,
         )
         remembers = found.point is not None and (self.inertia or self.barzilai_borwein)
         memory.move = move.mul_(found.length) if remembers else None

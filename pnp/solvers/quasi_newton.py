@@ -31,11 +31,11 @@ class _Pair(NamedTuple):
 
 @dataclass(frozen=True)
 class QuasiNewton:
-    """x ← x − t·H∇F(x), where H is (1/α + AᵀA)⁻¹ corrected by the last `memory` moves.
+    """x ← x − t·H∇F(x), where H is (1/step + AᵀA)⁻¹ corrected by the last `memory` moves.
 
     With no moves remembered this is Block-PHILA's step on one block without inertia, and that step
-    is the fallback whenever H∇F is too long, too oblique to ∇F, or fails the Armijo search. α starts
-    at `step`. Without a closed-form solve, `iterations` of conjugate gradients stand in for it.
+    is the fallback whenever H∇F is too long, too oblique to ∇F, or fails the Armijo search.
+    Without a closed-form solve, `iterations` of conjugate gradients stand in for it.
     """
 
     step: float
@@ -54,9 +54,9 @@ class QuasiNewton:
         here = problem.evaluate(start)
         del start
         yield State(here.x, here.value.item())
-        gradient, step = here.gradient(), here.x.new_full((), self.step)
+        gradient = here.gradient()
         while True:
-            direction = self._direction(operator, gradient, pairs, step)
+            direction = self._direction(operator, gradient, pairs)
             corrected = bool(pairs)
             if len(pairs) == self.memory:
                 pairs.popleft()  # now, to make room for the search
@@ -70,19 +70,16 @@ class QuasiNewton:
             if found.point is not None:
                 before, gradient = gradient, here.gradient()
                 pairs.append(_pair(direction.mul_(found.length), before.neg_().add_(gradient)))
-                step = self._next_step(operator, pairs[-1], step)
                 del before
             del direction
 
-    def _direction(
-        self, operator: Operator, gradient: Tensor, pairs: deque[_Pair], step: Tensor
-    ) -> Tensor:
+    def _direction(self, operator: Operator, gradient: Tensor, pairs: deque[_Pair]) -> Tensor:
         """The two-loop recursion."""
         q, amounts = -gradient, []
         for move, change, weight in reversed(pairs):
             amounts.append(weight * rough_dot(move, q))
             q.addcmul_(change, -amounts[-1])
-        q = solve_in_place(operator, q, step, self.iterations)
+        q = solve_in_place(operator, q, self.step, self.iterations)
         for move, change, weight in pairs:
             q.addcmul_(move, amounts.pop() - weight * rough_dot(change, q))
         return q
@@ -93,9 +90,6 @@ class QuasiNewton:
         steep = slope <= -size * min(self.step, 1.0) / _SAFEGUARD
         short = rough_dot(direction, direction) <= size * (self.step * _SAFEGUARD) ** 2
         return slope * (steep & short)
-
-    def _next_step(self, operator: Operator, pair: _Pair, step: Tensor) -> Tensor:
-        return step
 
 
 def _pair(move: Tensor, change: Tensor) -> _Pair:

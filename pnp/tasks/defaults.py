@@ -5,11 +5,19 @@ A card gives, for each kind of task, [c, p, q] such that the value is c·(ν/0.0
 
 from __future__ import annotations
 
+import numpy as np
+
 from pnp.networks.cards import Rules
 
 NOISE, PASSBAND = 0.03, 0.15
 _TRAINED = (1 / 255, 55 / 255)
 _LEAST_PASSBAND = 0.01
+
+
+def passband(kernel: np.ndarray, scale: int) -> float:
+    """κ: the share of the sharp image's frequencies that the observation holds well."""
+    power = np.abs(np.fft.fft2(kernel, [max(64, side) for side in kernel.shape])) ** 2
+    return min(float(np.mean(power / (power + 0.01))), 1 / scale**2)
 
 
 def default_weights(rules: Rules, kind: str, noise: float, passband: float) -> tuple[float, float]:

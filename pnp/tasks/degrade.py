@@ -12,7 +12,7 @@ from pnp.tasks.options import DegradeOptions
 
 
 def observe(clean: Tensor, options: DegradeOptions, optics: Optics, page: int = 0) -> Tensor:
-    """Blur, reduce, add noise to and mask a C×H×W image. Past an open boundary the scene mirrors."""
+    """Blur, reduce, add noise to and mask a C×H×W image. An open scene mirrors at its edges."""
     rows, columns = (side // options.scale for side in clean.shape[-2:])
     if rows == 0 or columns == 0:
         raise InputError(f"--scale {options.scale} leaves nothing of this image")

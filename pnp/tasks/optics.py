@@ -14,6 +14,7 @@ from pnp.errors import InputError
 from pnp.io.images import read_mask
 from pnp.io.kernels import load_kernel
 from pnp.operators import Blur, Box, Identity, Operator
+from pnp.tasks.defaults import passband
 from pnp.tasks.options import Degradation
 
 _NEGLIGIBLE = 2e-5  # the share of a kernel that may be cut from each side
@@ -41,6 +42,7 @@ class Optics:
         self._side = (0, 0) if given is None else _trimmed(given, (0, 0))[0].shape
         if options.boundary == "open":
             self.kernel, self._centre = _trimmed(self.kernel, self._centre)
+        self.passband = passband(self.kernel, scale)
         self._missing = None if options.mask is None else _load_mask(options.mask)
 
     def geometry(self, observed: tuple[int, ...]) -> Geometry:
@@ -65,13 +67,6 @@ class Optics:
 
     def missing(self, device: torch.device) -> Tensor | None:
         return None if self._missing is None else torch.from_numpy(self._missing).to(device)
-
-    @property
-    def passband(self) -> float:
-        """The share of the sharp image's frequencies that the observation holds well."""
-        grid = [max(64, side) for side in self.kernel.shape]
-        power = np.abs(np.fft.fft2(self.kernel, grid)) ** 2
-        return min(float(np.mean(power / (power + 0.01))), 1 / self.options.scale**2)
 
 
 def cubic(t: np.ndarray) -> np.ndarray:

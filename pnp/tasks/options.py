@@ -11,14 +11,8 @@ from pnp.networks.architecture import ACTIVATIONS
 from pnp.settings import Settings, anything, choice, integer, number, path, setting, word_or
 
 PRIORS = ("gs", "tv", "wavelet", "foe", "text", "lowrank")
-SOLVERS = (
-    "auto",
-    "gs-pnp",
-    *(f"phila-v{number}" for number in range(1, 9)),
-    "ipiano",
-    "ir-vmila",
-    "ipmm",
-)
+PHILA = tuple(f"phila-v{number}" for number in range(1, 9))
+SOLVERS = ("auto", "gs-pnp", *PHILA, "ipiano", "ir-vmila", "ipmm")
 
 
 @dataclass(frozen=True)

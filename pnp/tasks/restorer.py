@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from pnp.blocks.planning import Budget
+from pnp.devices import tuned_convolutions
 from pnp.errors import RunError, notes, out_of_memory
 from pnp.memory import peak_bytes
 from pnp.solvers import Result, State, solve
@@ -65,9 +66,7 @@ class Restorer:
             self.options, self.optics, observed.to(self.device)[None], compression_noise
         )
         reference = None if reference is None else reference.to(scene.data)
-        # Autotuning pays over a solve's many equal calls. TF32 would blur the line search.
-        cudnn = torch.backends.cudnn
-        with cudnn.flags(cudnn.enabled, not cudnn.deterministic, None, cudnn.deterministic, False):
+        with tuned_convolutions():
             if self.options.strength == "auto":
                 from pnp.tasks.strength import search_strength
 

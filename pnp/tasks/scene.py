@@ -23,7 +23,7 @@ _WHITE = {False: 1 - 1e-6, True: 250 / 255}  # lossy compression scatters white
 
 @dataclass(frozen=True)
 class Scene:
-    """`data` is 1×C×H×W and zero where `missing`. `passband` is as in `Optics`, less the mask.
+    """`data` is 1×C×H×W and zero where `missing`. `passband` is κ of `defaults.py`.
 
     `strength` is the λ that was asked for or searched for; None leaves it to the method.
     """
@@ -93,7 +93,7 @@ class Scene:
 
 
 def fill_holes(x: Tensor, known: Tensor) -> Tensor:
-    """Each unknown pixel of B×C×H×W from the mean of the known ones at the finest scale that has any."""
+    """Fill B×C×H×W with the mean of the known pixels, at the finest scale that has any."""
     if max(x.shape[-2:]) == 1:
         return x * known
     ones = x.new_ones(1, 1, 3, 3)

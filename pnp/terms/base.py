@@ -66,6 +66,10 @@ class Smooth(Term):
     def gradient(self, x: Tensor) -> Tensor:
         return self.evaluate(x).gradient()
 
+    def known_curvature(self, direction: Tensor) -> Tensor | float:
+        """The part of dᵀ∇²f d that is the same at every x and costs no network pass."""
+        return 0.0
+
     def restrict(self, x: Tensor, box: Box) -> Smooth:
         return Embedded(self.evaluate, x, box)
 

@@ -31,6 +31,11 @@ class LeastSquares(Smooth, Proximable):
             return residual
         return residual.masked_fill((residual > 0).logical_and_(self.clipped), 0)
 
+    def known_curvature(self, direction: Tensor) -> Tensor:
+        image = self.operator.apply(direction)
+        image = image if self.clipped is None else image.masked_fill_(self.clipped, 0)
+        return dot(image, image)
+
     def approach(self, here: Point, shift: Tensor, step: float | Tensor) -> Iterator[Estimate]:
         """Minimise the quadratic ½dᵀ(1/step + AᵀA)d − ⟨pull, d⟩, which is P(x + d) − P(x).
 

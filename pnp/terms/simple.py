@@ -41,6 +41,9 @@ class Sum(Smooth):
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
         return Joint(self, [term.evaluate(x, differentiate) for term in self._terms])
 
+    def known_curvature(self, direction: Tensor) -> Tensor | float:
+        return sum(term.known_curvature(direction) for term in self._terms)
+
     def restrict(self, x: Tensor, box: Box) -> Sum:
         return Sum(*(term.restrict(x, box) for term in self._terms))
 

@@ -47,9 +47,6 @@ class Recipe(Settings):
     balanced: bool = setting(
         True, parse_switch, "", "favour low noise, in sampling and in the loss's weights"
     )
-    solver_share: float = setting(
-        0.0, number(0, 1), "SHARE", "share of the patches that are a solver's iterates"
-    )
     optimizer: str | None = setting(
         None, choice("muon", "adam"), "NAME", "muon, or adam (default: muon if normalised)"
     )

@@ -25,7 +25,11 @@ def convolve(x: Tensor, weight: Tensor, stride: int = 1, padding: int = 0) -> Te
         strides = (height * line, stride * line, stride * inputs, line, columns * outputs)
         _call("product", (*sizes, *strides), x, weight.permute(2, 3, 1, 0), address(y))
         return y
-    if _applies(x, weight, inputs) and outputs in (1, 3) and (inputs % 32, side, stride) == (0, 3, 1):
+    if (
+        _applies(x, weight, inputs)
+        and outputs in (1, 3)
+        and (inputs % 32, side, stride) == (0, 3, 1)
+    ):
         images, _, height, width = x.shape
         y = x.new_empty(images, outputs, height + 2 * padding - 2, width + 2 * padding - 2)
         sizes = (images, height, width, inputs, outputs, padding)

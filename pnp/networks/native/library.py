@@ -37,7 +37,9 @@ def _processor() -> str:
 
 def _load(folder: Path) -> ctypes.CDLL:
     compiler = shlex.split(os.environ.get("CC") or "cc")
-    key = hashlib.sha256(b"".join(map(Path.read_bytes, _SOURCES)) + repr((_processor(), compiler, _FLAGS)).encode())
+    key = hashlib.sha256(
+        b"".join(map(Path.read_bytes, _SOURCES)) + repr((_processor(), compiler, _FLAGS)).encode()
+    )
     path = folder / f"native-{key.hexdigest()[:16]}.so"
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)

@@ -47,7 +47,9 @@ class Workspace:
             self._free.remove(buffer := min(fitting, key=len))
         else:
             self._most = max(self._most, self._used + size)
-            while self._free and self._used + size + sum(map(len, self._free)) > _SLACK * self._most:
+            while (
+                self._free and self._used + size + sum(map(len, self._free)) > _SLACK * self._most
+            ):
                 self._free.pop(0)
             buffer = _map(size)
         self._used += len(buffer)

@@ -13,23 +13,25 @@ from pnp.blocks.grid import grid_shape
 from pnp.blocks.planning import Budget, Grid, finer_grids, fit_grid, network_bytes, window_pixels
 from pnp.denoiser import Denoiser
 from pnp.errors import InputError, notes
-from pnp.networks.native import winograd
 from pnp.networks.cards import Rules, bundled_name, load_model, relative_card
+from pnp.networks.native import winograd
 from pnp.networks.potential import Potential
 from pnp.operators import Blur
 from pnp.operators.conjugate import solve_in_place
 from pnp.solvers import BlockPhila, GSPnP, QuasiNewton, Solver
+from pnp.solvers.ipiano import IPiano
 from pnp.tasks.defaults import default_weights
 from pnp.tasks.methods.base import Method, Plan, Setup, image_bytes
 from pnp.tasks.optics import Geometry
-from pnp.tasks.options import Options
+from pnp.tasks.options import PHILA, Options
 from pnp.tasks.scene import Scene
-from pnp.terms import GradientStepPrior, Problem
+from pnp.terms import GradientStepPrior, Problem, Smooth, Sum
+from pnp.terms.anchor import Anchor
 
-_PHILA = tuple(f"phila-v{number}" for number in range(1, 9))
 _HISTORY = 8
 _ROOMY_TILE = 384**2  # smaller tiles lose more to their halos than a longer history gains
 _START_ITERATIONS = 6
+_ANCHOR = 0.02  # of λ
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +43,7 @@ class _Loaded:
 
 
 class GradientStep(Method):
-    solvers = ("auto", "gs-pnp", *_PHILA)
+    solvers = ("auto", "gs-pnp", *PHILA, "ipiano")
     unused = ("isotropic",)
 
     def __init__(self, options: Options, device: torch.device) -> None:
@@ -85,10 +87,12 @@ class GradientStep(Method):
         options, model = self.options, self._model(scene.data.shape[1], scene.data.dtype)
         strength, sigma = default_weights(model.rules, scene.kind, scene.noise, scene.passband)
         strength, sigma = scene.strength or strength, options.sigma or sigma
-        prior = self.prior(scene, plan, sigma, strength)
+        prior: Smooth = self.prior(scene, plan, sigma, strength)
+        if (frame := scene.geometry.frame).shape != scene.geometry.shape:
+            prior = Sum(prior, Anchor.outside(frame, scene.guess(), _ANCHOR * strength))
         halo = plan.halo
         if halo is None and plan.grid != (1, 1):
-            halo = model.potential.receptive_field(scene.data)[0] * (1 + (options.solver in _PHILA))
+            halo = model.potential.receptive_field(scene.data)[0] * (1 + (options.solver in PHILA))
         facts = {"prior": "gs", "solver": options.solver, "weights": model.name}
         facts |= {"strength": strength, "sigma": sigma, "halo": halo or 0}  # type: ignore[dict-item]
 
@@ -116,10 +120,12 @@ class GradientStep(Method):
         """The solver with its default tolerance and sweeps. Slow variants take small steps, and so
         need a tighter tolerance to get as far."""
         name = self.options.solver
-        if name == "auto":
-            return QuasiNewton(step, plan.history), 1e-5, 300
+        if name == "auto":  # the prior's curvature lies between 0 and λ, so H takes half of that
+            return QuasiNewton(2 * step, plan.history), 1e-5, 300
         if name == "gs-pnp":
             return GSPnP(step), 1e-5, 1000
+        if name == "ipiano":
+            return IPiano(lipschitz=1 / step), 1e-5, 1000
         solver = BlockPhila.variant(int(name[-1]), step, blocks=plan.grid)
         return (solver, 1e-5, 1000) if solver.split else (solver, 2e-6, 3000)
 
@@ -128,7 +134,7 @@ class GradientStep(Method):
         potential, solver = self._model(like.shape[1], like.dtype).potential, self.options.solver
         image, whole = image_bytes(geometry, like), plan.grid == (1, 1)
         area, plane = geometry.shape[0] * geometry.shape[1], image / like.shape[1]
-        blockwise, margin = solver in _PHILA and not whole, 0
+        blockwise, margin = solver in PHILA and not whole, 0
         if not whole:
             radius, stride = potential.receptive_field(like)
             margin = (radius * (1 + blockwise) if plan.halo is None else plan.halo) + stride
@@ -151,7 +157,7 @@ class GradientStep(Method):
     def _share(self, plan: Plan, geometry: Geometry) -> Plan:
         """One plan for all processes, with the same number of tiles for each where we may choose.
         An image that needed no tiles keeps its exact result."""
-        if self.options.solver in _PHILA:
+        if self.options.solver in PHILA:
             notes.warning(
                 "Block-PHILA visits blocks in turn, so only --solver auto shares an image"
             )

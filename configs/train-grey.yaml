@@ -1,0 +1,10 @@
+# The bundled grey prior, which starts from the colour one.
+version: 1
+init: colour
+channels: 1
+steps: 3000
+batch: 6
+patch: 64
+learning-rate: 0.002
+weight-decay: 0.03
+decay: 0.9

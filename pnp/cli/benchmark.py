@@ -1,0 +1,39 @@
+"""Race our solvers against deepinv's GS-PnP, with the same weights, problem, start and threads."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+
+from pnp.cli.flags import add_settings, read_settings
+from pnp.cli.tables import show_tables
+from pnp.errors import InputError
+from pnp.io.values import parse_switch
+from pnp.settings import Settings, integers, path, setting
+
+
+@dataclass(frozen=True)
+class _Options(Settings):
+    sizes: tuple[int, ...] = setting((256, 512), integers, "LIST", "sides of the square images")
+    quick: bool = setting(False, parse_switch, "", "one small size")
+    weights: str = setting("colour", str, "NAME|PATH", "the prior")
+    device: str = setting("auto", str, "NAME", "auto, cpu, cuda, cuda:N or mps")
+    output: Path = setting(Path("runs/benchmark"), path, "FOLDER", "for the tables, JSON and plot")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_settings(parser, _Options)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    options = read_settings(arguments, _Options)
+    if any(size % 8 or size < 32 for size in options.sizes):
+        raise InputError("--sizes: expected multiples of 8 from 32 on, which deepinv takes whole")
+
+    from pnp.devices import choose_device
+    from pnp.experiments import speed
+
+    sizes = (48,) if options.quick else options.sizes
+    tables = speed.run(sizes, options.weights, choose_device(options.device), options.output)
+    return show_tables(tables, options.output)

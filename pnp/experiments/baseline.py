@@ -1,0 +1,86 @@
+"""deepinv's GS-PnP on one of our cases, with the settings that suit it best."""
+
+from __future__ import annotations
+
+import copy
+import time
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from pnp.devices import synchronise
+from pnp.experiments.cases import Case
+from pnp.interop import as_prior, import_deepinv
+from pnp.networks.official import official_names
+from pnp.networks.unet import UNet
+from pnp.operators import Blur
+from pnp.solvers.driver import Record
+
+
+def their_denoiser(network: UNet) -> nn.Module:
+    """deepinv's own GS-DRUNet where it has this shape, or else its wrapper round our plain module.
+    The weights are frozen and channels-last, so that autograd does no more than it must."""
+    models, shape = import_deepinv().models, network.architecture
+    if (
+        shape.normalised
+        or shape.blocks != (2, 2, 2, 2)
+        or shape.activation != "elu"
+        or shape.fold > 1
+    ):
+        denoiser = models.GSPnP(copy.deepcopy(network))
+    else:
+        denoiser = models.GSDRUNet(
+            in_channels=shape.channels, out_channels=shape.channels, nc=shape.widths
+        )
+        state = network.state_dict()
+        names = official_names(shape)
+        denoiser.student_grad.model.load_state_dict(
+            {name: state[ours] for name, ours in names.items()}
+        )
+    return denoiser.requires_grad_(False).to(
+        network.head.weight.device, memory_format=torch.channels_last
+    )
+
+
+def their_physics(blur: Blur, like: Tensor) -> Any:
+    """The same periodic blur, for an odd kernel and corner sampling."""
+    physics, kernel = import_deepinv().physics, blur.kernel.to(like)[None, None]
+    shape = tuple(like.shape[1:])
+    if blur.scale == 1:
+        return physics.BlurFFT(shape, kernel, device=like.device)
+    return physics.Downsampling(shape, kernel, blur.scale, device=like.device, padding="circular")
+
+
+def their_gs_pnp(
+    case: Case, step_factor: float = 1.0, max_iter: int = 300, early_stop: bool = True
+) -> tuple[Tensor, list[Record]]:
+    """The last iterate, and the objective and the time after each iteration."""
+    optim, prior = import_deepinv().optim, case.setup.problem.smooth
+    assert isinstance(case.scene.operator, Blur)
+    times: list[float] = []
+
+    def clock(*ignored: object) -> float:
+        synchronise(case.start.device)
+        times.append(time.perf_counter())
+        return 0.0
+
+    solver = optim.PGD(
+        prior=as_prior(their_denoiser(prior.potential.network)),
+        data_fidelity=optim.L2(),
+        g_first=True,
+        lambda_reg=prior.strength,
+        stepsize=step_factor / prior.strength,
+        sigma_denoiser=prior.sigma,
+        backtracking=True,
+        early_stop=early_stop,
+        crit_conv="cost",
+        thres_conv=1e-5,
+        max_iter=max_iter,
+        custom_metrics={"clock": clock},
+    )
+    physics = their_physics(case.scene.operator, case.start)
+    clock()
+    x, metrics = solver(case.scene.data, physics, init=case.start.clone(), compute_metrics=True)
+    pairs = zip(metrics["cost"][0], times[1:], strict=True)
+    return x.detach(), [{"objective": cost, "seconds": now - times[0]} for cost, now in pairs]

@@ -1,0 +1,98 @@
+"""Test problems with a known answer, set up exactly as `restore` would."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from pnp.blocks.planning import Budget
+from pnp.solvers import Result, State, solve
+from pnp.solvers.driver import Record
+from pnp.tasks.degrade import observe
+from pnp.tasks.methods import choose_method
+from pnp.tasks.methods.base import Setup
+from pnp.tasks.optics import Optics
+from pnp.tasks.options import Degradation, DegradeOptions, Options
+from pnp.tasks.quality import psnr
+from pnp.tasks.scene import Scene
+
+
+@dataclass(frozen=True)
+class Case:
+    """`clean` and `start` are B×C×H×W; a batch is one problem."""
+
+    clean: Tensor
+    scene: Scene
+    setup: Setup
+    start: Tensor
+
+    @classmethod
+    def of(cls, clean: Tensor, **keywords: Any) -> Case:
+        """Degrade the images, periodically unless told otherwise, with `restore`'s keywords."""
+        options = Options(**{"boundary": "periodic"} | keywords)
+        degradation = DegradeOptions(
+            **{name: getattr(options, name) for name in Degradation.names()}
+        )
+        optics = Optics(options)
+        data = torch.stack(
+            [observe(image, degradation, optics, i) for i, image in enumerate(clean)]
+        )
+        scene, method = Scene.of(options, optics, data), choose_method(options, clean.device)
+        plan = method.plan(
+            scene.geometry, data[:1, :, :0, :0], Budget.of(clean.device, None), False
+        )
+        setup = method.setup(scene, plan)
+        height, width = scene.geometry.frame.shape
+        return cls(clean[..., :height, :width], scene, setup, method.start(scene, setup))
+
+    def run(self, track: bool = False, **limits: Any) -> Result:
+        """Solve. With `track`, the history holds each iterate's PSNR."""
+
+        def add_psnr(state: State, record: Record) -> None:
+            record["psnr"] = self.psnr(state.x, finish=False)
+
+        limits = {"tol": self.setup.tol, "max_sweeps": self.setup.max_sweeps} | limits
+        observers = [add_psnr] if track else []
+        result = solve(
+            self.setup.problem, self.setup.solver, self.start, observers=observers, **limits
+        )
+        if result.stop_reason == "interrupted":
+            raise KeyboardInterrupt
+        if result.error is not None:
+            raise MemoryError(result.error)
+        return result
+
+    def psnr(self, x: Tensor, finish: bool = True) -> float:
+        """The mean over the batch, after the final denoising step unless told otherwise."""
+        x = self.setup.finish(x) if finish and self.setup.finish else x
+        pairs = zip(self.scene.geometry.frame.of(x), self.clean, strict=True)
+        return float(np.mean([psnr(ours, clean) for ours, clean in pairs]))
+
+
+def resized(image: Tensor, side: int) -> Tensor:
+    """A square of this side: the image reduced, or mirrored outwards if it is too small."""
+    least = min(image.shape[-2:])
+    if side <= least:
+        return F.interpolate(
+            image[..., :least, :least], side, mode="bicubic", antialias=True
+        ).clamp(0, 1)
+    index = torch.from_numpy(np.pad(np.arange(least), (0, side - least), "symmetric")).to(
+        image.device
+    )
+    return image[..., index[:, None], index]
+
+
+def shake_kernel(extent: float, seed: int) -> np.ndarray:
+    """A camera's shake: the trace of a random smooth path that spans `extent` pixels."""
+    velocity = np.random.default_rng(seed).standard_normal((400, 2)).cumsum(0)
+    path = (velocity - 0.8 * velocity.mean(0)).cumsum(0)
+    path = (path - path.mean(0)) * extent / np.ptp(path, axis=0).max()
+    reach = int(np.abs(path).max()) + 2
+    spots = np.exp(-((path[..., None] - np.arange(-reach, reach + 1)) ** 2) / (2 * 0.4**2))
+    kernel = spots[:, 0].T @ spots[:, 1]
+    return kernel / kernel.sum()

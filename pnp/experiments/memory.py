@@ -1,0 +1,137 @@
+"""`pnp memory`: peak memory, time and PSNR against block count, image size and halo."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from pnp.blocks.grid import partition
+from pnp.denoiser import Denoiser
+from pnp.errors import RunError, notes
+from pnp.experiments.cases import Case, resized
+from pnp.experiments.common import Table, hardware, sample_image
+from pnp.experiments.probe import Probe, network_named
+from pnp.figures import figure
+from pnp.interop import import_deepinv
+from pnp.networks.cards import relative_card
+
+_COLUMNS = ("side", "method", "blocks", "halo", "prior MB", "peak MB", "seconds", "PSNR")
+
+
+def against_blocks(
+    weights: str,
+    device: torch.device,
+    sides: Sequence[int],
+    blocks: Sequence[int],
+    halos: Sequence[int | str] | None,
+    solver: str,
+    sweeps: int,
+    plot: Path,
+) -> Table:
+    halos = halos or [relative_card(network_named(weights).architecture)["halo"]]
+    rows: list[tuple[Any, ...]] = []
+    for probe in _probes(weights, str(device), sides, blocks, halos, solver, sweeps):
+        method, halo = (
+            "deepinv ∇g" if probe.deepinv else solver,
+            probe.halo if probe.blocks > 1 else None,
+        )
+        notes.info("%s at %d² in %d blocks", method, probe.side, probe.blocks)
+        try:
+            figures = probe.run()
+        except RunError as error:  # running out of memory is a result here
+            notes.warning("%s", error)
+            continue
+        megabytes = (round(figures[key] / 1e6) for key in ("prior_bytes", "peak_bytes"))
+        rows.append(
+            (
+                probe.side,
+                method,
+                probe.blocks,
+                halo,
+                *megabytes,
+                figures["seconds"],
+                figures.get("psnr"),
+            )
+        )
+    if not rows:
+        raise RunError("no measurement finished")
+    measure = (
+        "the CUDA allocator's peak" if device.type == "cuda" else "a fresh process's resident peak"
+    )
+    _plot(plot, rows, measure)
+    title = f"Memory is {measure}; seconds are a sweep's or one ∇g's ({hardware(device)})"
+    return Table("memory", title, _COLUMNS, rows)
+
+
+def _probes(
+    weights: str,
+    device: str,
+    sides: Sequence[int],
+    blocks: Sequence[int],
+    halos: Sequence[int | str],
+    solver: str,
+    sweeps: int,
+) -> Iterator[Probe]:
+    try:
+        compare = bool(import_deepinv())
+    except RunError as error:
+        notes.warning("no comparison: %s", error)
+        compare = False
+    for side in sides:
+        if compare:
+            yield Probe(weights, side, device, sweeps=sweeps, deepinv=True)
+        for count in blocks:
+            for halo in halos if count > 1 else halos[:1]:
+                yield Probe(weights, side, device, count, halo, solver, sweeps)
+
+
+def against_halo(weights: str, device: torch.device, side: int) -> Table:
+    """How far four tiles' ∇g, and four blocks' gradients, are from the whole image's."""
+    network = network_named(weights).to(device)
+    clean = resized(sample_image()[:, : network.architecture.channels], side).to(device)
+    case = Case.of(clean, kernel="gaussian:1.6", noise=0.03, weights=network)
+    x, sigma, radius = case.start, case.setup.facts["sigma"], network.architecture.radius
+    whole, rows = Denoiser(network).potential_grad(x, sigma), []
+    for halo in sorted({0, 8, 16, 24, 32, radius, 2 * radius}):
+        prior, blockwise = Denoiser(network, halo=halo).prior(sigma, 1, 4), torch.empty_like(x)
+        for box in partition(x.shape, 4):
+            box.of(blockwise).copy_(prior.restrict(x, box).gradient(box.of(x)))
+        errors = (
+            ((own - whole).norm() / whole.norm()).item() for own in (prior.gradient(x), blockwise)
+        )
+        rows.append((halo, *errors))
+    return Table(
+        "halo", f"Relative error of ∇g at {side}² in four parts", ("halo", "tiles", "blocks"), rows
+    )
+
+
+def _plot(path: Path, rows: list[tuple[Any, ...]], measure: str) -> None:
+    with figure(path, 11, 3.4) as drawing:
+        axes = drawing.subplots(1, 3)
+        labels = (f"the prior's MB, from {measure}", "seconds a sweep", "PSNR (dB)")
+        for axis, column, label in zip(axes, (4, 6, 7), labels, strict=True):
+            for index, side in enumerate(dict.fromkeys(row[0] for row in rows)):
+                own = [row for row in rows if row[0] == side and row[7] is not None]
+                halos = list(dict.fromkeys(row[3] for row in own if row[3] is not None)) or [None]
+                for halo, marker in zip(halos, "os^vD*" * len(halos), strict=False):
+                    points = [(row[2], row[column]) for row in own if row[3] in (None, halo)]
+                    axis.plot(
+                        *zip(*points, strict=True),
+                        f"C{index}-{marker}",
+                        label=f"{side}², halo {halo}",
+                    )
+                for row in rows:
+                    if row[0] == side and row[7] is None and column == 4:
+                        axis.axhline(
+                            row[4], color=f"C{index}", linestyle=":", label=f"{side}², deepinv"
+                        )
+            axis.set(
+                xscale="log",
+                xlabel="blocks",
+                title=label,
+                yscale="linear" if column == 7 else "log",
+            )
+        axes[0].legend(fontsize="small")

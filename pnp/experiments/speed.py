@@ -1,0 +1,174 @@
+"""`pnp benchmark`: how soon each solver reaches deepinv's final objective."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from pnp.denoiser import Denoiser
+from pnp.devices import tuned_convolutions
+from pnp.errors import notes
+from pnp.experiments.baseline import their_denoiser, their_gs_pnp
+from pnp.experiments.cases import Case, resized, shake_kernel
+from pnp.experiments.common import Table, hardware, sample_image
+from pnp.experiments.convolutions import best_seconds, matrix_rate, timing_convolutions
+from pnp.experiments.probe import RANDOM_OFFICIAL, Probe, network_named
+from pnp.figures import figure
+from pnp.solvers.driver import Record
+from pnp.tasks.reports import write_report
+
+SOLVERS = ("auto", "phila-v1", "phila-v2", "phila-v3", "gs-pnp")
+_PROBLEMS: dict[str, dict[str, Any]] = {
+    "Gaussian": {"kernel": "gaussian:1.6"},
+    "motion": {"kernel": shake_kernel(17, seed=1)},
+    "×2": {"kernel": "gaussian:1.6", "scale": 2, "sampling": "corner"},
+}
+_STEP_FACTORS = (1.0, 1.4, 1.8)
+_CLOSE = 1e-4
+
+
+def run(sizes: Sequence[int], weights: str, device: torch.device, output: Path) -> Iterator[Table]:
+    with tuned_convolutions():
+        gradients = [_gradient(name, sizes[0], device) for name in (weights, RANDOM_OFFICIAL)]
+        factors: dict[str, float] = {}
+        races = [
+            _race(name, size, weights, device, factors) for size in sizes for name in _PROBLEMS
+        ]
+        rate = matrix_rate(device)
+    results = {"hardware": hardware(device), "matrix_rate": rate, "gradients": gradients}
+    write_report(output / "benchmark.json", {"version": 1, **results, "races": races})
+    _plot(output / "benchmark.png", races)
+    yield _speed_table(races, hardware(device))
+    columns = (
+        "problem",
+        "deepinv dB",
+        "auto dB",
+        "deepinv steps",
+        "auto passes",
+        "convolutions %",
+        "GFLOP/s",
+    )
+    rows = [
+        (
+            race["problem"],
+            race["deepinv"]["psnr"],
+            race["auto"]["psnr"],
+            race["deepinv"]["sweeps"],
+            race["auto"]["passes"],
+            100 * race["convolution_share"],
+            race["convolution_rate"] / 1e9,
+        )
+        for race in races
+    ]
+    title = f"Quality and work. The best matrix product here does {rate / 1e9:.0f} GFLOP/s"
+    yield Table("work", title, columns, rows)
+    title = f"One ∇g at {sizes[0]}²"
+    yield Table("gradient", title, list(gradients[0]), [list(row.values()) for row in gradients])
+
+
+def _gradient(weights: str, side: int, device: torch.device) -> dict[str, Any]:
+    network, x = network_named(weights).to(device), resized(sample_image(), side).to(device)
+    x = x[:, : network.architecture.channels]
+    denoisers = (their_denoiser(network), Denoiser(network))
+    theirs, ours = (
+        best_seconds(lambda d=d: d.potential_grad(x.clone(), 0.05), device) for d in denoisers
+    )  # type: ignore[misc]
+    peaks = [
+        Probe(weights, side, str(device), deepinv=flag).run()["prior_bytes"]
+        for flag in (True, False)
+    ]
+    return {
+        "network": weights,
+        "deepinv s": theirs,
+        "ours s": ours,
+        "speed-up": theirs / ours,
+        "deepinv MB": peaks[0] / 1e6,
+        "ours MB": peaks[1] / 1e6,
+        "memory %": 100 * peaks[1] / max(peaks[0], 1),
+    }
+
+
+def _race(
+    name: str, size: int, weights: str, device: torch.device, factors: dict[str, float]
+) -> dict[str, Any]:
+    """deepinv's step is the best of a few at the first size; `factors` keeps it for the rest."""
+    notes.info("%s at %d²", name, size)
+    clean = resized(sample_image(), size).to(device)
+    cases = {
+        s: Case.of(clean, noise=0.03, weights=weights, solver=s, blocks=1, **_PROBLEMS[name])
+        for s in SOLVERS
+    }
+    case = cases["auto"]
+    their_gs_pnp(case, max_iter=1)  # both sides warm up
+    first = case.run(max_sweeps=1).initial_objective
+    runs = {
+        f: their_gs_pnp(case, f) for f in ([factors[name]] if name in factors else _STEP_FACTORS)
+    }
+
+    def target(history: list[Record]) -> float:
+        return history[-1]["objective"] + _CLOSE * (first - history[-1]["objective"])
+
+    common = max(target(history) for _, history in runs.values())
+    factors[name] = min(runs, key=lambda factor: _arrival(runs[factor][1], common)["seconds"])
+    x, history = runs[factors[name]]
+    race = {"problem": f"{name} {size}²", "target": target(history), "step_factor": factors[name]}
+    race["deepinv"] = _entry(history, target(history), case.psnr(x))
+    for solver, own in cases.items():
+        result = own.run()
+        race[solver] = _entry(result.history, target(history), own.psnr(result.x))
+    with timing_convolutions(device) as watch:
+        result = case.run()
+    flops = case.setup.problem.smooth.potential.architecture.flops * size**2
+    race["convolution_share"] = watch.seconds / result.seconds
+    race["convolution_rate"] = flops * result.history[-1]["network_passes"] / watch.seconds
+    return race
+
+
+def _arrival(history: list[Record], target: float) -> Record:
+    reached = (r | {"sweeps": n} for n, r in enumerate(history, 1) if r["objective"] <= target)
+    return next(reached, {"seconds": math.inf})
+
+
+def _entry(history: list[Record], target: float, psnr: float) -> dict[str, Any]:
+    arrival = _arrival(history, target)
+    reached = {"seconds": arrival["seconds"], "sweeps": arrival.get("sweeps")}
+    return reached | {"passes": arrival.get("network_passes"), "psnr": psnr, "history": history}
+
+
+def _speed_table(races: list[dict[str, Any]], machine: str) -> Table:
+    ratios = [[race["deepinv"]["seconds"] / race[s]["seconds"] for s in SOLVERS] for race in races]
+    rows = [
+        [race["problem"], race["deepinv"]["seconds"], *own]
+        for race, own in zip(races, ratios, strict=True)
+    ]
+    means = [
+        statistics.geometric_mean(column) if min(column) else 0.0
+        for column in zip(*ratios, strict=True)
+    ]
+    title = f"Speed-up over deepinv to its final objective; 0 means never reached ({machine})"
+    return Table(
+        "speed",
+        title,
+        ("problem", "deepinv s", *SOLVERS),
+        [*rows, ["geometric mean", None, *means]],
+    )
+
+
+def _plot(path: Path, races: list[dict[str, Any]]) -> None:
+    rows, names = len(races) // len(_PROBLEMS), ("deepinv", *SOLVERS)
+    with figure(path, 12, 3.3 * rows) as drawing:
+        for axis, race in zip(drawing.subplots(rows, len(_PROBLEMS)).flat, races, strict=True):
+            least = min(race[name]["history"][-1]["objective"] for name in names) * (1 - 1e-6)
+            for name in names:
+                seconds, objectives = zip(
+                    *((r["seconds"], r["objective"]) for r in race[name]["history"]), strict=True
+                )
+                axis.semilogy(seconds, [value - least for value in objectives], label=name)
+            axis.axhline(race["target"] - least, color="grey", linestyle=":")
+            axis.set(title=race["problem"], xlabel="seconds", ylabel="objective above its least")
+        drawing.axes[0].legend()

@@ -1,0 +1,121 @@
+"""`pnp tune`: fit a model's rules for λ and σ on clean images.
+
+Each kind of task is solved under several blurs and noises, on a grid of λ and σ round the present
+rule. The new rule is the one with the best mean PSNR on those grids, interpolated.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import RectBivariateSpline
+from scipy.optimize import minimize
+from torch import Tensor
+
+from pnp.errors import notes
+from pnp.experiments.cases import Case, shake_kernel
+from pnp.networks.cards import Model, Rules
+from pnp.tasks.defaults import default_weights
+from pnp.training.data import Patches
+
+_NOISES = (0.005, 0.015, 0.05)
+_SWEEPS = 60
+_STEP = np.log([1.6, 1.3])  # of λσ, and of σ: PSNR has a ridge near constant λσ
+
+
+def typical_crops(folder: Path, side: int, count: int, channels: int, seed: int) -> Tensor:
+    """Random crops, spread evenly over the busier three quarters: PSNR would favour blank ones."""
+    crops = Patches(folder, side // 4 * 4).draw(16 * count, channels, np.random.default_rng(seed))
+    order = crops.diff().std((1, 2, 3)).argsort()
+    return crops[order[4 * count + 6 :: 12]]
+
+
+def _degradations(kind: str, side: int) -> Iterator[tuple[str, dict[str, Any]]]:
+    if kind == "deblur":
+        yield from ((k, {"kernel": k}) for k in ("gaussian:1", "gaussian:2"))
+        yield "shake", {"kernel": shake_kernel(15, seed=0)}
+    elif kind == "enlarge":
+        yield "×2, gaussian:1.6", {"scale": 2, "kernel": "gaussian:1.6", "sampling": "corner"}
+        yield from ((f"×{scale}", {"scale": scale}) for scale in (2, 4))
+    elif kind == "inpaint":
+        chance = np.random.default_rng(0).random((side, side))
+        yield from ((f"{share:.0%} missing", {"mask": chance < share}) for share in (0.2, 0.7))
+    else:
+        yield "none", {}
+
+
+@dataclass(frozen=True)
+class Survey:
+    """PSNR on a square grid of steps from `centre`, which is log (λ, σ)."""
+
+    kind: str
+    name: str
+    noise: float
+    passband: float
+    centre: np.ndarray
+    scores: np.ndarray
+
+    def at(self, rules: Rules) -> float:
+        """The PSNR that these rules would give. It falls steeply outside the grid."""
+        strength, sigma = (
+            np.log(default_weights(rules, self.kind, self.noise, self.passband)) - self.centre
+        )
+        place, reach = np.array([strength + sigma, sigma]) / _STEP, len(self.scores) // 2
+        steps = np.arange(-reach, reach + 1)
+        inside = RectBivariateSpline(steps, steps, self.scores, kx=2, ky=2)(
+            *place.clip(-reach, reach)
+        )
+        return inside.item() - float(((place - place.clip(-reach, reach)) ** 2).sum())
+
+
+def survey(
+    model: Model, clean: Tensor, kind: str, name: str, reach: int = 1, **options: Any
+) -> Survey:
+    scene = Case.of(clean, weights=model.network, **options).scene
+    centre = np.log(default_weights(model.rules, kind, scene.noise, scene.passband))
+    scores = []
+    for steps in itertools.product(range(-reach, reach + 1), repeat=2):
+        product, sigma = _STEP * steps
+        strength, sigma = map(float, np.exp(centre + np.array([product - sigma, sigma])))
+        case = Case.of(clean, weights=model.network, strength=strength, sigma=sigma, **options)
+        scores.append(case.psnr(case.run(max_sweeps=_SWEEPS).x))
+    notes.info("%s, %s, noise %g: up to %.2f dB", kind, name, scene.noise, max(scores))
+    return Survey(
+        kind, name, scene.noise, scene.passband, centre, np.reshape(scores, (2 * reach + 1, -1))
+    )
+
+
+def tune(model: Model, clean: Tensor, kinds: Sequence[str]) -> tuple[Rules, list[Survey]]:
+    """The model's rules with these kinds fitted again, and the surveys behind them."""
+    rules, surveys = dict(model.rules), []
+    for kind in kinds:
+        pairs = itertools.product(_degradations(kind, clean.shape[-1]), _NOISES)
+        own = [
+            survey(model, clean, kind, name, noise=noise, **rest) for (name, rest), noise in pairs
+        ]
+        rules[kind] = fit_rule(model.rules[kind], own)
+        surveys += own
+    return rules, surveys
+
+
+def fit_rule(before: dict[str, list[float]], surveys: Sequence[Survey]) -> dict[str, list[float]]:
+    """A light penalty holds the coefficients that the surveys do not determine."""
+
+    def changed(change: np.ndarray) -> dict[str, list[float]]:
+        pairs = zip(before.items(), change.reshape(2, 3), strict=True)
+        return {name: [c * np.exp(d[0]), p + d[1], q + d[2]] for (name, (c, p, q)), d in pairs}
+
+    def loss(change: np.ndarray) -> float:
+        rules = {surveys[0].kind: changed(change)}
+        return 0.01 * float(change @ change) - float(np.mean([one.at(rules) for one in surveys]))
+
+    best = changed(minimize(loss, np.zeros(6), method="Powell").x)
+    return {
+        name: [float(f"{c:.3g}"), round(float(p), 2), round(float(q), 2)]
+        for name, (c, p, q) in best.items()
+    }

@@ -1,0 +1,48 @@
+"""weight/2 · ‖x − guess‖² over the margins that an open boundary adds round an image.
+
+The data barely see those pixels, and a gradient-step prior does not mind sharp, strong patterns.
+Left free, the margins drift towards such patterns for hundreds of sweeps and spoil the border.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from pnp.devices import dot, wide
+from pnp.operators import Box
+from pnp.terms.base import Point, Smooth
+
+
+class Anchor(Smooth):
+    """Each strip is a box and the values that x is drawn to there."""
+
+    def __init__(self, strips: list[tuple[Box, Tensor]], weight: float) -> None:
+        self._strips, self._weight = strips, weight
+
+    @classmethod
+    def outside(cls, frame: Box, guess: Tensor, weight: float) -> Anchor:
+        (height, width), (top, left, bottom, right) = guess.shape[-2:], frame
+        boxes = [Box(0, 0, top, width), Box(bottom, 0, height, width)]
+        boxes += [Box(top, 0, bottom, left), Box(top, right, bottom, width)]
+        return cls([(box, box.of(guess).clone()) for box in boxes if box.area], weight)
+
+    def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
+        gaps = [(box, box.of(x) - values) for box, values in self._strips]
+        value = sum((dot(gap, gap) for _, gap in gaps), x.new_zeros((), dtype=wide(x)))
+
+        def gradient() -> Tensor:
+            total = torch.zeros_like(x)
+            for box, gap in gaps:
+                box.of(total).add_(gap, alpha=self._weight)
+            return total
+
+        return Point(self, x, self._weight / 2 * value, gradient)
+
+    def restrict(self, x: Tensor, box: Box) -> Anchor:
+        strips = []
+        for strip, values in self._strips:
+            both = Box(*map(max, box[:2], strip[:2]), *map(min, box[2:], strip[2:]))
+            if min(both.shape) > 0:
+                strips.append((both.within(box), both.within(strip).of(values)))
+        return Anchor(strips, self._weight)

@@ -1,0 +1,307 @@
+"""Inputs on which restoration tools are known to fail their users."""
+
+import json
+import re
+
+import imagecodecs
+import numpy as np
+import pytest
+import scipy.io
+import scipy.ndimage
+import skimage.data
+import tifffile
+from PIL import Image, ImageCms, ImageOps
+from skimage.registration import phase_cross_correlation
+
+import pnp
+from pnp.experiments.cases import shake_kernel
+
+SCENE = skimage.data.astronaut() / 255
+CLEAN = SCENE[90:138, 190:246]
+RAMP = np.arange(1.0, 17).reshape(4, 4) / 136
+
+
+def psnr(a, b):
+    return -10 * np.log10(np.mean((np.asarray(a, float) - b) ** 2))
+
+
+def blurred(image, kernel=None, noise=0.01):
+    """By SciPy: a Gaussian of 1.2 px unless a kernel is given."""
+    if kernel is None:
+        image = scipy.ndimage.gaussian_filter(image, 1.2, axes=(0, 1))
+    else:
+        image = scipy.ndimage.convolve(
+            image, kernel.reshape(kernel.shape + (1,) * (image.ndim - 2))
+        )
+    return image + noise * np.random.default_rng(0).standard_normal(image.shape)
+
+
+def quantised(image, peak=255):
+    return np.round(image.clip(0, 1) * peak).astype(np.uint8 if peak == 255 else np.uint16)
+
+
+@pytest.fixture
+def restore(cli):
+    def run(source, target, *flags, kernel="gaussian:1.2"):
+        status, _, errors = cli(
+            "restore", source, "-o", target, *flags, *(["--kernel", kernel] if kernel else [])
+        )
+        assert status == 0, errors
+        return errors
+
+    return run
+
+
+def test_a_blurry_photo_is_restored_as_it_is(restore):
+    Image.fromarray(before := quantised(blurred(CLEAN))).save("in.png")
+    restore("in.png", "out.png")
+    assert psnr(np.array(Image.open("out.png")) / 255, CLEAN) > psnr(before / 255, CLEAN) + 2
+
+
+def test_a_crop_from_a_blurred_scene_improves_at_its_border_too():
+    kernel, crop = shake_kernel(11, seed=3), np.s_[40:104, 40:104]
+    scene = SCENE[40:180, 140:290]
+    before, clean = blurred(scene, kernel)[crop], scene[crop]
+    after, border = (
+        pnp.restore(before, kernel=kernel).image,
+        np.pad(np.zeros((56, 56), bool), 4, constant_values=True),
+    )
+    assert psnr(after, clean) > psnr(before, clean) + 4
+    assert psnr(after[border], clean[border]) > psnr(before[border], clean[border]) + 2
+    assert (
+        psnr(pnp.restore(before, kernel=kernel, boundary="periodic", max_sweeps=9).image, clean)
+        < psnr(after, clean) - 4
+    )
+
+
+def test_clipped_highlights_do_not_ring():
+    scene, kernel = np.full((56, 56), 0.3), shake_kernel(9, seed=2)
+    scene[26:30, 26:30] = 12
+    before = quantised(blurred(scene, kernel, 0.005)) / 255
+    outside = ~scipy.ndimage.binary_dilation(scene > 1, iterations=2)
+    ringing = [
+        np.abs(pnp.restore(before, kernel=kernel, highlights=how, max_sweeps=150).image - 0.3)[
+            outside
+        ].mean()
+        for how in ("auto", "exact")
+    ]
+    assert ringing[0] < min(0.01, ringing[1] / 3)
+
+
+@pytest.mark.parametrize("shape", [(32, 32), (32, 32, 3)])
+def test_flat_grey_stays_flat(shape):
+    assert np.abs(pnp.restore(np.full(shape, 0.5), kernel="box:5").image - 0.5).max() < 1e-3
+
+
+def test_a_bright_pixel_goes_back_to_its_place():
+    scene = np.zeros((24, 24))
+    scene[11, 13] = 0.9
+    after = pnp.restore(blurred(scene, RAMP, 0), kernel=RAMP).image
+    assert np.unravel_index(after.argmax(), after.shape) == (11, 13) and after.max() > 0.5
+
+
+def test_a_kernel_gives_one_result_however_it_is_stored(restore, tmp_path):
+    np.save("in.npy", blurred(CLEAN[:24, :24], RAMP))
+    counts = np.round(RAMP * 136 * 15)
+    np.save("clean.npy", RAMP)
+    np.save("peak.npy", RAMP / RAMP.max())
+    Image.fromarray(counts.astype(np.uint8)).convert("RGB").save("rgb.png")
+    tifffile.imwrite("double.tif", counts)
+    scipy.io.savemat("kernel.mat", {"psf": counts})
+    (tmp_path / "sheet.csv").write_text(
+        "\n".join(";".join(f"{v / 10}".replace(".", ",") for v in row) for row in counts)
+    )
+    results = []
+    for kernel in ("clean.npy", "peak.npy", "rgb.png", "double.tif", "kernel.mat", "sheet.csv"):
+        restore("in.npy", "out.npy", "--max-sweeps", 3, kernel=kernel)
+        results.append(np.load("out.npy"))
+    np.testing.assert_allclose(results, [results[0]] * 6, atol=1e-5)
+
+
+@pytest.mark.parametrize("kernel", [np.zeros((3, 3)), np.full((3, 3), np.nan), np.ones((101, 101))])
+def test_an_impossible_kernel_is_refused_by_name(cli, tmp_path, kernel):
+    np.save("in.npy", CLEAN[:20, :20])
+    np.save("psf.npy", kernel)
+    status, _, errors = cli("restore", "in.npy", "-o", "out.npy", "--kernel", "psf.npy")
+    assert status == 2 and "psf.npy" in errors and not (tmp_path / "out.npy").exists()
+
+
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_an_odd_size_is_enlarged_exactly(boundary):
+    result = pnp.restore(CLEAN[:41, :43], scale=3, boundary=boundary, max_sweeps=1)
+    assert result.image.shape == (123, 129, 3)
+
+
+@pytest.mark.parametrize("scale", [2, 3, 4])
+def test_an_editors_reduction_is_undone_in_place(scale):
+    clean = SCENE[70:142, 170:242]
+    small = Image.fromarray(quantised(clean)).resize((72 // scale,) * 2, Image.BICUBIC)
+    after = pnp.restore(np.array(small), scale=scale).image / 255
+    shift, *_ = phase_cross_correlation(
+        clean.mean(2), after.mean(2), upsample_factor=100, normalization=None
+    )
+    assert np.abs(shift).max() < 0.1
+    assert (
+        psnr(after, clean)
+        > psnr(np.array(small.resize((72, 72), Image.BICUBIC)) / 255, clean) + 0.3
+    )
+
+
+def test_a_fractional_scale_is_refused():
+    with pytest.raises(pnp.InputError, match="--scale"):
+        pnp.restore(CLEAN, scale=1.5)
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.05])
+@pytest.mark.parametrize("kernel", [None, np.ones((1, 1))])
+def test_the_noise_is_estimated_and_printed(restore, noise, kernel):
+    Image.fromarray(quantised(blurred(SCENE[60:188, 150:278], kernel, noise))).save("in.png")
+    errors = restore("in.png", "out.png", "--max-sweeps", 0, "--no-final-denoise")
+    assert float(re.search(r"estimated at ([\d.]+)", errors)[1]) == pytest.approx(noise, rel=0.15)
+
+
+@pytest.mark.parametrize("name", ["in.jpg", "in.npy"])
+def test_a_jpeg_or_noise_free_input_gets_a_floor_and_no_blocks(restore, name):
+    clean = SCENE[80:144, 180:244]
+    np.save("in.npy", before := blurred(clean, noise=0))
+    Image.fromarray(quantised(before)).save("in.jpg", quality=60)
+    before = before if name == "in.npy" else np.array(Image.open(name)) / 255
+    assert "floor" in restore(name, "out.npy")
+    after = np.load("out.npy")
+    steps = np.abs(np.diff(after - clean, axis=1)).mean((0, 2))
+    assert (
+        psnr(after, clean) > psnr(before, clean) + 0.5 and steps[7::8].mean() < 1.3 * steps.mean()
+    )
+
+
+def test_sixteen_bit_colour_stays_sixteen_bit(restore, tmp_path):
+    (tmp_path / "in.png").write_bytes(imagecodecs.png_encode(quantised(blurred(CLEAN), 65535)))
+    restore("in.png", "out.png")
+    after = imagecodecs.png_decode((tmp_path / "out.png").read_bytes())
+    assert after.dtype == np.uint16 and len(np.unique(after)) > 1000
+    assert psnr(after / 65535, CLEAN) > psnr(blurred(CLEAN), CLEAN) + 2
+
+
+def test_twelve_bits_in_sixteen_and_floats_are_restored_as_well(restore):
+    clean, scores = CLEAN.mean(2), []
+    for black, white in ((0, 65535), (0, 4095), (-5, 100_000)):
+        before = (
+            quantised(blurred(clean), white)
+            if black == 0
+            else (blurred(clean) * 100_005 - 5).astype(np.float32)
+        )
+        tifffile.imwrite("in.tif", before)
+        restore("in.tif", "out.tif")
+        after = tifffile.imread("out.tif")
+        assert after.dtype == before.dtype and after.mean() == pytest.approx(
+            before.mean(), rel=0.01
+        )
+        scores.append(psnr((after - black) / (white - black), clean))
+    assert min(scores) > max(max(scores) - 0.3, psnr(blurred(clean), clean) + 2)
+
+
+@pytest.mark.parametrize("palette", [False, True])
+def test_colours_are_restored_and_alpha_is_kept(restore, palette):
+    image = Image.fromarray(quantised(blurred(CLEAN)))
+    if palette:
+        image.quantize(255).save("in.png", transparency=3)
+    else:
+        image.putalpha(Image.linear_gradient("L").resize(image.size))
+        image.save("in.png")
+    restore("in.png", "out.png")
+    before, after = (np.array(Image.open(name).convert("RGBA")) for name in ("in.png", "out.png"))
+    assert np.array_equal(after[..., 3], before[..., 3]) and before[..., 3].min() == 0
+    assert psnr(after[..., :3] / 255, CLEAN) > psnr(before[..., :3] / 255, CLEAN) + 1
+
+
+def test_a_turned_jpeg_is_restored_as_it_is_displayed(restore):
+    kernel, missing = np.ones((1, 7)) / 7, np.zeros(CLEAN.shape[:2], bool)
+    missing[10:12, 5:30] = True
+    before = blurred(CLEAN, kernel) * ~missing[..., None]
+    exif, profile = Image.Exif(), ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    exif[0x0112] = 6
+    Image.fromarray(np.rot90(quantised(before))).save(
+        "in.jpg", quality=98, subsampling=0, exif=exif, icc_profile=profile
+    )
+    Image.fromarray(missing).save("mask.png")
+    np.save("psf.npy", kernel)
+    restore("in.jpg", "out.jpg", "--mask", "mask.png", kernel="psf.npy")
+    after = ImageOps.exif_transpose(Image.open("out.jpg"))
+    assert after.info["icc_profile"] == profile
+    assert psnr(np.array(after) / 255, CLEAN) > psnr(blurred(CLEAN, kernel), CLEAN) + 2
+
+
+@pytest.mark.parametrize(("weights", "clean"), [("colour", CLEAN.mean(2)), ("grey", CLEAN)])
+def test_either_model_takes_either_kind_of_image(weights, clean):
+    after = pnp.restore(blurred(clean), kernel="gaussian:1.2", weights=weights).image
+    assert psnr(after, clean) > psnr(blurred(clean), clean) + 2
+
+
+def test_a_stack_gives_as_many_restored_pages(restore):
+    clean = np.stack([SCENE[100:124, 180 + 8 * page : 208 + 8 * page, 1] for page in range(10)])
+    tifffile.imwrite("in.tif", before := np.stack([quantised(blurred(page)) for page in clean]))
+    restore("in.tif", "out.tif", "--noise", 0.01, "--max-sweeps", 8)
+    for ours, theirs, truth in zip(tifffile.imread("out.tif"), before, clean, strict=True):
+        assert psnr(ours / 255, truth) > psnr(theirs / 255, truth)
+
+
+def test_a_nan_pixel_is_missing(caplog):
+    before = blurred(CLEAN)
+    before[20, 20, 1] = np.nan
+    after = pnp.restore(before, kernel="gaussian:1.2").image
+    assert psnr(after, CLEAN) > psnr(blurred(CLEAN), CLEAN) + 2
+    assert "missing" in caplog.text and np.isnan(before[20, 20, 1])
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"kernel": "gaussian:1.6"}, {"kernel": "box:4", "boundary": "periodic"}]
+)
+@pytest.mark.parametrize("size", [(1, 1), (7, 9), (101, 127)])
+def test_any_size_works(size, options):
+    before = SCENE[100 : 100 + size[0], 200 : 200 + size[1]]
+    after = pnp.restore(before, max_sweeps=2, **options).image
+    assert after.shape == before.shape and abs(after.mean() - before.mean()) < 0.02
+
+
+@pytest.mark.parametrize("solver", ["auto", "gs-pnp", "phila-v1", "phila-v4"])
+def test_a_step_a_hundred_times_too_long_still_converges(solver):
+    options = {"kernel": "gaussian:1.2", "noise": 0.03, "strength": 0.1}
+    before = blurred(CLEAN[:24, :24], noise=0.03)
+    result = pnp.restore(before, solver=solver, step=1000, **options)
+    expected = pnp.restore(before, **options).history[-1]["objective"]
+    assert result.stop_reason == "converged"
+    assert result.history[-1]["objective"] == pytest.approx(expected, rel=2e-3)
+
+
+def test_a_photograph_fits_a_small_device_unasked(monkeypatch):
+    monkeypatch.setattr("pnp.blocks.planning.spare_bytes", lambda device: 400 * 10**6)
+    image = np.zeros((750, 1000, 3), np.uint8)
+    report = pnp.restore(image, kernel="disk:2", max_sweeps=0, final_denoise=False).report
+    assert report["blocks"] >= 4 and report["stop_reason"] == "max_sweeps"
+
+
+def test_the_number_of_tiles_does_not_show():
+    before = blurred(SCENE[70:150, 170:250], noise=0.03)
+    whole, *tiled = (
+        pnp.restore(before, kernel="gaussian:1.2", blocks=n, max_sweeps=8).image for n in (1, 4, 9)
+    )
+    assert all(np.abs(image - whole).max() < 1 / 255 for image in tiled)
+
+
+def test_a_flag_wins_over_a_preset(restore, tmp_path):
+    np.save("in.npy", CLEAN[:16, :16])
+    (tmp_path / "preset.yaml").write_text(
+        "strength: 0.5\nsigma: 10/255\nmax-sweeps: 1\nno-final-denoise: yes\n"
+    )
+    restore(
+        "in.npy", "out.npy", "--config", "preset.yaml", "--strength", 0.2, "--report", "report.json"
+    )
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert (report["strength"], report["sigma"], len(report["history"])) == (0.2, 10 / 255, 1)
+
+
+def test_contrast_is_not_stretched(restore):
+    Image.fromarray(before := quantised(blurred(0.4 + 0.2 * CLEAN, noise=0.002))).save("in.png")
+    restore("in.png", "out.png")
+    after = np.array(Image.open("out.png"))
+    assert after.min() > 90 and after.max() < 165 and abs(after.mean() - before.mean()) < 0.5

@@ -1,0 +1,134 @@
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+import torch
+from PIL import Image
+
+import pnp
+from pnp.networks.cards import load_model
+from pnp.training.optimizer import orthogonalise
+from pnp.training.run import complete, train
+from pnp.training.trainer import Trainer
+
+SMALL = (
+    "--data",
+    "images",
+    "--widths",
+    "32,32",
+    "--blocks",
+    "1,1",
+    "--batch",
+    2,
+    "--patch",
+    16,
+    "--device",
+    "cpu",
+)
+
+
+@pytest.fixture(autouse=True)
+def images(cli):
+    Path("images/more").mkdir(parents=True)
+    scene = skimage.data.astronaut()
+    Image.fromarray(scene[:40, :40]).save("images/a.png")
+    Image.fromarray(scene[100:160, 180:240]).save("images/b.jpg")
+    Image.fromarray(scene[300:340, 100:150, 0].astype(np.uint16) * 257).save(
+        "images/more/grey16.png"
+    )
+
+
+def weights(name):
+    return Path(f"{name}.safetensors").read_bytes()
+
+
+def test_ten_steps_equal_five_and_five_more(cli):
+    assert cli("train", *SMALL, "-o", "ten.safetensors", "--steps", 10, "--warmup", 2)[0] == 0
+    assert cli("train", *SMALL, "-o", "two.safetensors", "--steps", 5, "--warmup", 2)[0] == 0
+    assert weights("two") != weights("ten")
+    assert cli("train", "-o", "two.safetensors", "--steps", 10, "--resume")[0] == 0
+    assert weights("two") == weights("ten") and Path("two.curves.svg").exists()
+
+
+@pytest.mark.parametrize("stop", [3, 8])
+def test_a_run_resumes_exactly_after_ctrl_c(cli, monkeypatch, stop):
+    real = Trainer.step
+
+    def interrupted(self, index, factor):
+        if index == stop:
+            os.kill(os.getpid(), signal.SIGINT)
+        return real(self, index, factor)
+
+    cli("train", *SMALL, "-o", "whole.safetensors", "--steps", 10)
+    command = ("train", *SMALL, "-o", "parts.safetensors", "--steps", 10)
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "step", interrupted)
+        assert cli(*command)[0] == 130
+    assert "unfinished" in cli(*command)[2]
+    assert "--seed" in cli(*command, "--resume", "--seed", 5)[2]
+    assert cli(*command, "--resume")[0] == 0
+    assert weights("parts") == weights("whole")
+
+
+@pytest.mark.parametrize(
+    "extra", [{}, {"optimizer": "adam", "learning_rate": 0.005, "mixed_precision": True}]
+)
+def test_training_learns_to_denoise(photo, extra):
+    shape = {"widths": [32], "blocks": [1], "batch": 4, "patch": 16}
+    train(complete({"data": "images", "output": "own.safetensors", "steps": 80, **shape, **extra}))
+    clean = photo()
+    result = pnp.restore(
+        pnp.degrade(clean, noise=0.1), weights="own.safetensors", noise=0.1, reference=clean
+    )
+    assert result.report["psnr"] > 23
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_fine_tuning_starts_from_the_model_and_keeps_its_defaults(cli, channels):
+    flags = ("--init", "colour", "--channels", channels, "--minutes", 1e-6, "--patch", 16)
+    assert cli("train", "--data", "images", "-o", "tuned.safetensors", *flags)[0] == 0
+    tuned, source = load_model("tuned.safetensors"), load_model("colour")
+    assert tuned.rules == source.rules and tuned.network.architecture.channels == channels
+    change = tuned.network.body.down.weight - source.network.body.down.weight
+    assert 0 < change.abs().max() < 1e-3
+
+
+def test_unusable_images_are_skipped_with_a_note(cli):
+    Path("images/broken.png").write_text("no image")
+    Image.new("L", (8, 40)).save("images/small.png")
+    status, _, errors = cli("train", *SMALL, "-o", "own.safetensors", "--steps", 1)
+    assert status == 0 and "broken.png" in errors and "small.png" in errors
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--data images -o w.safetensors", "--steps"),
+        ("--data images -o w.pt --steps 1", ".safetensors"),
+        ("--data absent -o w.safetensors --steps 1", "absent"),
+        ("--data images -o w.safetensors --steps 1 --patch 512", "--patch"),
+        ("--data images -o w.safetensors --steps 1 --resume", "--resume"),
+        ("--data images -o w.safetensors --steps 1 --patch 16 --init grey --fold 4", "--fold"),
+    ],
+)
+def test_bad_input_exits_2(cli, flags, cause):
+    status, _, errors = cli("train", *flags.split())
+    assert status == 2 and cause in errors.splitlines()[-1] and os.listdir() == ["images"]
+
+
+@pytest.mark.parametrize("name", ["train-colour", "train-grey", "train-gsdrunet"])
+def test_the_recipes_run(cli, name):
+    flags = ("--steps", 1, "--batch", 1, "--patch", 16)
+    assert cli("train", "--config", name, "--data", "images", "-o", "w.safetensors", *flags)[0] == 0
+    card = name.removeprefix("train-")
+    expected = pnp.networks.cards.read_card(card)["architecture"]
+    assert load_model("w.safetensors").network.architecture.widths == tuple(expected["widths"])
+
+
+def test_orthogonalising_approaches_the_polar_factor():
+    matrix = torch.randn(16, 100, generator=torch.Generator().manual_seed(0))
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    assert torch.linalg.matrix_norm(orthogonalise(matrix) - left @ right, 2) < 0.4
