@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,3 +65,8 @@ def tuned_convolutions() -> AbstractContextManager[None]:
     cudnn = torch.backends.cudnn
     exact = cudnn.deterministic
     return cudnn.flags(cudnn.enabled, benchmark=not exact, deterministic=exact, allow_tf32=False)
+
+
+def processor() -> Mapping[str, Any]:
+    """What PyTorch knows of the CPU; nothing, in releases that cannot tell."""
+    return torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}

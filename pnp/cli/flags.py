@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import difflib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any, NoReturn, TypeVar
 
 from pnp.errors import InputError
@@ -18,12 +18,13 @@ class Parser(argparse.ArgumentParser):
     """Raises one-line errors. It takes no abbreviations, which a later flag would break."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, allow_abbrev=False, **kwargs)
+        super().__init__(*args, **kwargs)
+        self.allow_abbrev = False
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
 
-    def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         known, rest = super().parse_known_args(args, namespace)
         if rest and rest[0].startswith("-"):
             name = rest[0].split("=")[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import importlib
 import time
 from typing import Any
 
@@ -28,7 +29,7 @@ def their_denoiser(network: UNet) -> nn.Module:
         or shape.activation != "elu"
         or shape.fold > 1
     ):
-        denoiser = models.GSPnP(copy.deepcopy(network))
+        denoiser = importlib.import_module("deepinv.models.GSPnP").GSPnP(copy.deepcopy(network))
     else:
         denoiser = models.GSDRUNet(
             in_channels=shape.channels, out_channels=shape.channels, nc=shape.widths

@@ -34,7 +34,8 @@ class Case:
     @classmethod
     def of(cls, clean: Tensor, **keywords: Any) -> Case:
         """Degrade the images, periodically unless told otherwise, with `restore`'s keywords."""
-        options = Options(**{"boundary": "periodic"} | keywords)
+        keywords.setdefault("boundary", "periodic")
+        options = Options(**keywords)
         degradation = DegradeOptions(
             **{name: getattr(options, name) for name in Degradation.names()}
         )

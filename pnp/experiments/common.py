@@ -14,6 +14,7 @@ import torch
 import yaml
 from torch import Tensor
 
+from pnp.devices import processor
 from pnp.errors import InputError
 from pnp.files import atomic, bundled
 from pnp.io.images import find_images, read_image
@@ -65,10 +66,8 @@ def sample_image(name: str = "astronaut") -> Tensor:
 def hardware(device: torch.device) -> str:
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
-    processor = getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name") or platform.machine()
-    return (
-        f"{processor}, {torch.get_num_threads()} threads" if device.type == "cpu" else str(device)
-    )
+    name, threads = processor().get("cpu_name") or platform.machine(), torch.get_num_threads()
+    return f"{name}, {threads} thread{'s' * (threads > 1)}" if device.type == "cpu" else str(device)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import statistics
 from collections.abc import Iterator, Sequence
@@ -71,13 +72,17 @@ def run(sizes: Sequence[int], weights: str, device: torch.device, output: Path) 
     yield Table("gradient", title, list(gradients[0]), [list(row.values()) for row in gradients])
 
 
+def _differentiate(denoiser: Any, x: torch.Tensor) -> None:
+    denoiser.potential_grad(x.clone(), 0.05)  # deepinv marks its argument as needing gradients
+
+
 def _gradient(weights: str, side: int, device: torch.device) -> dict[str, Any]:
     network, x = network_named(weights).to(device), resized(sample_image(), side).to(device)
     x = x[:, : network.architecture.channels]
     denoisers = (their_denoiser(network), Denoiser(network))
     theirs, ours = (
-        best_seconds(lambda d=d: d.potential_grad(x.clone(), 0.05), device) for d in denoisers
-    )  # type: ignore[misc]
+        best_seconds(functools.partial(_differentiate, d, x), device) for d in denoisers
+    )
     peaks = [
         Probe(weights, side, str(device), deepinv=flag).run()["prior_bytes"]
         for flag in (True, False)

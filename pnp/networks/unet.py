@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pnp.networks.architecture import Architecture
 
-FUNCTIONS = {"elu": F.elu, "softplus": F.softplus, "silu": F.silu}
+FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "elu": F.elu,
+    "softplus": F.softplus,
+    "silu": F.silu,
+}
 
 
 class Block(nn.Module):

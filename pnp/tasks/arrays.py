@@ -56,7 +56,8 @@ def restore(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
     restorer = Restorer(options, device)
     plan = restorer.plan(pages.stack.shape, pages.dtype)
     references = _references(options, pages)
-    images, own_reports = [], []
+    images: list[Tensor] = []
+    own_reports: list[dict[str, Any]] = []
     for index in range(len(pages.stack)):
         if own_reports and own_reports[-1]["stop_reason"] == "interrupted":
             images.append(restorer.unrestored(pages.unit(index)))

@@ -2,10 +2,12 @@
 
 Patches of an image lie near a subspace of few dimensions, and noise does not, so the smallest
 eigenvalues of their covariance measure the noise (Chen, Zhu and Heng, "An Efficient Statistical
-Method for Image Noise Level Estimation"). We use the plainer half of the patches only.
+Method for Image Noise Level Estimation"). We use the plainest patches only.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 import torch
@@ -14,57 +16,71 @@ from torch import Tensor
 _SIDES = (7, 5, 3, 2)
 _MOST_PATCHES = 40_000
 _PATCHES_A_DIMENSION = 12
+_PLAIN_SHARE = 0.08
+_AGREEMENT = 0.55
 
 
 def estimate_noise(image: Tensor, missing: Tensor | None = None) -> float:
-    """From a C×H×W image, leaving out missing pixels and, if enough remain, clipped ones.
+    """From a C×H×W image. It is 0 where there is too little to go by.
 
-    It is 0 where there is too little to go by.
+    Fine texture passes for noise in one channel, but not across three, so colour patches are the
+    better guide. They are misled by noise that the channels share, as in JPEG files and in grey
+    images stored as colour, and so count only when they roughly agree with single channels.
     """
     for side in _SIDES:
-        patches = _sample(image, missing, side)
-        enough = _PATCHES_A_DIMENSION * side**2
-        varied = patches[np.ptp(patches, axis=1) > 0]
-        unclipped = varied[~((varied == 0) | (varied == 1)).any(1)]
-        flat = len(patches) - len(varied) - np.isin(patches, (0, 1)).all(1).sum()
-        if flat > 4 * len(varied) and len(patches) >= enough:
-            return 0.0
-        for chosen in (unclipped, varied):
-            if len(chosen) >= enough:
-                return _from_patches(chosen)
+        alone = _estimate(_sample(image[:, None], missing, side))
+        if alone is not None:
+            joint = (
+                _estimate(_sample(image[None], missing, min(side, 5))) if len(image) == 3 else None
+            )
+            return joint if joint is not None and _AGREEMENT * alone < joint < alone else alone
     return 0.0
 
 
-def _sample(image: Tensor, missing: Tensor | None, side: int) -> np.ndarray:
-    """Whole patches of single channels, one a row."""
-    channels, height, width = image.shape
-    places = (channels, max(height - side + 1, 0), max(width - side + 1, 0))
-    total = places[0] * places[1] * places[2]
-    if total == 0:
-        return np.empty((0, side**2))
+def _sample(images: Tensor, missing: Tensor | None, side: int) -> np.ndarray:
+    """Patches of B×C×H×W that have no missing pixel, one a row."""
+    count, channels, height, width = images.shape
+    places = (count, max(height - side + 1, 0), max(width - side + 1, 0))
+    if (total := math.prod(places)) == 0:
+        return np.empty((0, channels * side**2))
     random = np.random.default_rng(0)
     picks = (
         np.arange(total) if total <= _MOST_PATCHES else random.integers(total, size=_MOST_PATCHES)
     )
-    channel, top, left = (
-        torch.from_numpy(i).to(image.device) for i in np.unravel_index(picks, places)
+    index, top, left = (
+        torch.from_numpy(i).to(images.device) for i in np.unravel_index(picks, places)
     )
-    patches = image.unfold(1, side, 1).unfold(2, side, 1)[channel, top, left].flatten(1)
+    patches = (
+        images.unfold(2, side, 1).unfold(3, side, 1)[index, :, top, left].flatten(1).cpu().numpy()
+    )
     if missing is not None:
-        patches = patches[
-            ~missing.unfold(0, side, 1).unfold(1, side, 1)[top, left].flatten(1).any(1)
-        ]
-    return patches.cpu().numpy().astype(np.float64)
+        holes = missing.unfold(0, side, 1).unfold(1, side, 1)[top, left].flatten(1).any(1)
+        patches = patches[~holes.cpu().numpy()]
+    return patches
 
 
-def _from_patches(patches: np.ndarray) -> float:
+def _estimate(patches: np.ndarray) -> float | None:
+    """Clipped patches are left out if enough others remain. None: there are too few."""
+    enough = _PATCHES_A_DIMENSION * patches.shape[1]
+    if len(patches) < enough:
+        return None
+    clipped, flat = ((patches == 0) | (patches == 1)).any(1), np.ptp(patches, axis=1) == 0
+    if (flat & ~clipped).sum() > 4 * (~flat).sum():  # a drawing, with no noise at all
+        return 0.0
+    for chosen in (~flat & ~clipped, ~flat):
+        if chosen.sum() >= enough:
+            return _from_plain(patches[chosen].astype(np.float64), enough)
+    return None
+
+
+def _from_plain(patches: np.ndarray, enough: int) -> float:
     # Plainness is judged in the strongest directions alone, so that the choice of patches does not
     # depend on the noise in the weak directions, from which the estimate comes.
     _, directions = np.linalg.eigh(np.cov(patches.T))
-    strong = max(2, patches.shape[1] // 4)
+    strong = max(2, patches.shape[1] // 3)
     energy = (((patches - patches.mean(1, keepdims=True)) @ directions[:, -strong:]) ** 2).sum(1)
-    plain = patches[energy <= np.median(energy)]
+    plain = patches[np.argsort(energy)[: max(enough, int(_PLAIN_SHARE * len(patches)))]]
     values = np.linalg.eigvalsh(np.cov((plain @ directions[:, :-strong]).T)).clip(0)
-    while len(values) > 2 and values.mean() > 1.02 * np.median(values):
+    while len(values) > 2 and values.mean() > 1.03 * np.median(values):
         values = values[:-1]
     return float(np.sqrt(values.mean()))

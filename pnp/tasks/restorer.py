@@ -96,7 +96,7 @@ class Restorer:
 
     def unrestored(self, observed: Tensor) -> Tensor:
         """A page as it is, but at the size of a restored one."""
-        options = dataclasses.replace(self.options, noise=1.0)
+        options = dataclasses.replace(self.options, noise=1.0, highlights="exact")
         scene = Scene.of(options, self.optics, observed[None])
         return scene.geometry.frame.of(scene.guess())[0]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from pnp.errors import InputError, notes
 from pnp.operators import Mask, Operator
 from pnp.operators.base import by_planes
+from pnp.tasks.highlights import LAMP, find_lights
 from pnp.tasks.noise import estimate_noise
 from pnp.tasks.optics import Geometry, Optics
 from pnp.tasks.options import Options
@@ -36,6 +38,7 @@ class Scene:
     noise: float
     passband: float
     strength: float | None
+    lamps: Tensor | None = None
 
     @classmethod
     def of(
@@ -58,9 +61,21 @@ class Scene:
         noise = _choose_noise(options, data, missing, compression_noise)
         geometry = optics.geometry(data.shape)
         strength = None if isinstance(options.strength, str) else options.strength
-        return cls(
+        scene = cls(
             options, geometry, data, missing, clipped, noise, optics.passband * kept, strength
         )
+        return (
+            scene._without_glare() if clipped is not None and options.kernel is not None else scene
+        )
+
+    def _without_glare(self) -> Scene:
+        assert self.clipped is not None
+        lights = find_lights(self.operator, self.data, self.clipped, self.guess(), self.noise)
+        missing = lights.glare if self.missing is None else lights.glare | self.missing
+        if not lights.glare.any() or missing.all():
+            return self
+        self.data.masked_fill_(missing, 0)
+        return dataclasses.replace(self, missing=missing, lamps=lights.lamps)
 
     @property
     def kind(self) -> str:
@@ -89,7 +104,8 @@ class Scene:
             x = _enlarge(x, self.options.scale, self.options.sampling == "corner")
             return F.pad(x, margins, mode="replicate").view(*data.shape[:-2], height, width)
 
-        return by_planes(plane, self.data)
+        x = by_planes(plane, self.data)
+        return x if self.lamps is None else x.masked_fill_(self.lamps, LAMP)
 
 
 def fill_holes(x: Tensor, known: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from pnp.devices import processor
 from pnp.networks.unet import UNet
 
 _MOMENTUM, _SQUARES = 0.9, 0.99
@@ -26,8 +27,7 @@ def orthogonalise(matrix: Tensor) -> Tensor:
 
 
 def _fastest_dtype(device: torch.device) -> torch.dtype:
-    processor = getattr(torch.cpu, "get_capabilities", dict)()
-    fast = device.type == "cuda" or (device.type == "cpu" and processor.get("avx512_bf16"))
+    fast = device.type == "cuda" or (device.type == "cpu" and processor().get("avx512_bf16"))
     return torch.bfloat16 if fast else torch.float32
 
 

@@ -45,7 +45,9 @@ def complete(given: Mapping[str, Any], config: str | Path | None = None) -> Reci
         raise InputError("-o must name a .safetensors file")
     if recipe.resume:
         stored = load_run(state_path(recipe.output)).settings
-        budget = {"steps": None, "minutes": None} if recipe.steps or recipe.minutes else {}
+        budget: dict[str, Any] = dict.fromkeys(
+            ("steps", "minutes") if recipe.steps or recipe.minutes else ()
+        )
         recipe = Recipe(**stored | budget | asked)
         for name, value in _plain(recipe).items():
             if name not in FREE and value != stored.get(name, value):

@@ -49,7 +49,8 @@ def state_path(output: Path) -> Path:
 
 
 def save_run(path: Path, run: SavedRun) -> None:
-    tensors, places = {}, {}
+    tensors: dict[str, Tensor] = {}
+    places = {}
     for name, snapshot in (("latest", run.latest), ("plateau", run.plateau)):
         if snapshot is not None:
             tensors |= {f"{name}/{key}": tensor for key, tensor in snapshot.tensors.items()}

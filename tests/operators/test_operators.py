@@ -16,6 +16,10 @@ from pnp.terms import LeastSquares
 seeded = settings(derandomize=True, max_examples=60, deadline=None, database=None)
 
 
+def near(value, **tolerances):
+    return pytest.approx(float(value), **tolerances)
+
+
 def noise(*shape, seed=0):
     return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
 
@@ -46,9 +50,7 @@ def test_the_adjoint_is_the_transpose(drawn):
     operator, shape = drawn
     x = noise(1, 2, *shape)
     y = noise(*operator.apply(x).shape, seed=2)
-    assert (operator.apply(x) * y).sum() == pytest.approx(
-        (x * operator.adjoint(y)).sum(), abs=1e-10
-    )
+    assert float((operator.apply(x) * y).sum()) == near((x * operator.adjoint(y)).sum(), abs=1e-10)
 
 
 @seeded
@@ -95,7 +97,7 @@ def test_a_block_changes_the_data_term_as_the_whole_image_would(drawn, data):
     changed, local = x.clone(), whole.restrict(x, box)
     box.of(changed).copy_(u)
     difference = local.value(u) - local.value(box.of(x))
-    assert difference == pytest.approx(whole.value(changed) - whole.value(x), abs=1e-9)
+    assert float(difference) == near(whole.value(changed) - whole.value(x), abs=1e-9)
     torch.testing.assert_close(local.gradient(u), box.of(whole.gradient(changed)))
 
 

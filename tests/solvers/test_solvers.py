@@ -18,6 +18,10 @@ SOLVERS += [BlockPhila.variant(v, 2.0, blocks=n) for v in range(1, 9) for n in (
 SOLVERS += [BlockPhila(2.0, blocks=n, metric=lambda x, gradient: 1 + x**2) for n in (1, 2)]
 
 
+def near(value, **tolerances):
+    return pytest.approx(float(value), **tolerances)
+
+
 def roughness(x):
     return 0.3 * ((x.diff(dim=-1) ** 2 + 0.5).sqrt().sum() + x.square().sum() / 2)
 
@@ -51,8 +55,8 @@ def test_every_solver_finds_scipys_minimum_and_its_merit_never_rises(solved, sol
     problem, start, least = solved
     result = solve(problem, solver, start, tol=1e-9)
     assert result.stop_reason == "converged"
-    assert problem.value(result.x) == pytest.approx(least, rel=1e-6)
-    assert result.history[-1]["objective"] == pytest.approx(problem.value(result.x), rel=1e-10)
+    assert float(problem.value(result.x)) == near(least, rel=1e-6)
+    assert result.history[-1]["objective"] == near(problem.value(result.x), rel=1e-10)
     merits = [result.initial_objective] + [r.get("merit", r["objective"]) for r in result.history]
     assert all(after <= before + 1e-13 for before, after in itertools.pairwise(merits))
     assert not start.any()
@@ -87,7 +91,7 @@ def test_an_inexact_prox_meets_its_bound(inexactness):
         change(fit.prox(x + shift, 20.0)),
         proximal_move(fit.evaluate(x), shift, 20.0, inexactness),
     )
-    assert found.change == pytest.approx(change(x + found.move))
+    assert float(found.change) == near(change(x + found.move))
     assert found.bound <= best <= found.change <= 2 / (2 + inexactness) * best
 
 
@@ -102,9 +106,9 @@ def test_the_line_search_refuses_an_uphill_direction():
 def test_clipped_pixels_are_lower_bounds():
     data, z = torch.ones(1, 1, 1, 4).double(), torch.tensor([[[[0.0, 3, 0, 3]]]]).double()
     fit = LeastSquares(Identity(), data, torch.tensor([[[[True, True, False, False]]]]))
-    torch.testing.assert_close(fit.prox(z, 1.0).flatten().tolist(), [0.5, 3, 0.5, 2])
+    torch.testing.assert_close(fit.prox(z, 1.0).flatten().tolist(), [0.5, 3.0, 0.5, 2.0])
     along = fit.evaluate(z).along(-z)(z / 2, 0.5)
-    assert along.value == pytest.approx(fit.value(z / 2))
+    assert float(along.value) == near(fit.value(z / 2))
 
 
 class Scripted:
@@ -154,7 +158,7 @@ def test_twenty_gs_pnp_iterations_are_deepinvs(photo, options):
     theirs, history = their_gs_pnp(case, max_iter=20, early_stop=False)
     ours = case.run(max_sweeps=20, tol=0)
     assert (ours.x - theirs).abs().max() < 1e-4 < (case.start - theirs).abs().max()
-    assert ours.history[-1]["objective"] == pytest.approx(history[-1]["objective"], rel=1e-4)
+    assert ours.history[-1]["objective"] == near(history[-1]["objective"], rel=1e-4)
 
 
 def test_all_solvers_restore_alike_without_wasting_passes(photo):

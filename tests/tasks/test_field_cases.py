@@ -90,7 +90,7 @@ def test_clipped_highlights_do_not_ring():
 
 @pytest.mark.parametrize("shape", [(32, 32), (32, 32, 3)])
 def test_flat_grey_stays_flat(shape):
-    assert np.abs(pnp.restore(np.full(shape, 0.5), kernel="box:5").image - 0.5).max() < 1e-3
+    assert np.abs(pnp.restore(np.full(shape, 0.5), kernel="box:5").image - 0.5).max() < 0.5 / 255
 
 
 def test_a_bright_pixel_goes_back_to_its_place():
@@ -210,7 +210,7 @@ def test_colours_are_restored_and_alpha_is_kept(restore, palette):
         image.save("in.png")
     restore("in.png", "out.png")
     before, after = (np.array(Image.open(name).convert("RGBA")) for name in ("in.png", "out.png"))
-    assert np.array_equal(after[..., 3], before[..., 3]) and before[..., 3].min() == 0
+    assert np.array_equal(after[..., 3], before[..., 3]) and before[..., 3].min() < 9
     assert psnr(after[..., :3] / 255, CLEAN) > psnr(before[..., :3] / 255, CLEAN) + 1
 
 

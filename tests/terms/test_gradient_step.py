@@ -9,6 +9,10 @@ from pnp.terms.anchor import Anchor
 from pnp.training.start import random_network
 
 
+def near(value, **tolerances):
+    return pytest.approx(float(value), **tolerances)
+
+
 def error(ours, expected):
     return ((ours - expected).norm() / expected.norm()).item()
 
@@ -59,7 +63,7 @@ def test_a_tiled_gradient_is_the_derivative_of_its_own_value(halo, channels):
     prior = pnp.Denoiser(network, halo=halo).prior(0.1, 1.0, (2, 3))
     x, direction = noisy(torch.zeros(2, 1, channels, 21, 26).double())
     slope = (prior.value(x + 1e-6 * direction) - prior.value(x - 1e-6 * direction)) / 2e-6
-    assert (prior.gradient(x) * direction).sum() == pytest.approx(slope, rel=1e-6)
+    assert float((prior.gradient(x) * direction).sum()) == near(slope, rel=1e-6)
 
 
 def test_a_block_costs_its_window_and_a_trial_serves_the_gradient(network, photo):
@@ -99,6 +103,6 @@ def test_the_anchor_holds_the_margins_only():
     gap = x - guess
     frame.of(gap).zero_()
     anchor = Anchor.outside(frame, guess, 3.0)
-    assert anchor.value(x) == pytest.approx(1.5 * gap.square().sum())
+    assert float(anchor.value(x)) == near(1.5 * gap.square().sum())
     torch.testing.assert_close(anchor.gradient(x), 3 * gap)
     torch.testing.assert_close(anchor.restrict(x, box).gradient(box.of(x)), 3 * box.of(gap))

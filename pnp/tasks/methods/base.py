@@ -51,7 +51,7 @@ class Method(ABC):
     solvers: tuple[str, ...] = ("auto",)
     """The values of `--solver` that it takes."""
 
-    unused = ("weights", "activation", "sigma", "blocks", "halo", "isotropic")
+    unused: tuple[str, ...] = ("weights", "activation", "sigma", "blocks", "halo", "isotropic")
     """Options that it refuses, because they would have no effect."""
 
     def __init__(self, options: Options, device: torch.device) -> None:
