@@ -17,7 +17,7 @@ _SHORT_STEPS_KEPT = 3
 
 
 class AlternatingSteps:
-    """The long Barzilai–Borwein step or, if the short one is far shorter, the least recent short one.
+    """The long Barzilai–Borwein step or, where the two differ much, the least of three short ones.
 
     The rule is from Zanella, Boccacci, Zanni and Bertero. Pixels that stayed at a bound are left
     out of the curvature. If `batched`, each index of the first axis has its own step.

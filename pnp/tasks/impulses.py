@@ -14,6 +14,7 @@ from pnp.errors import notes
 _END = 1e-6
 _LEAST_JUMP = 0.08
 _FAR = 0.3  # from the local median: a scene's own detail seldom is, and a uniform value often
+_UNSEEN = 0.4  # impulses that pass for spared samples, for each jump
 _ROWS = 128  # at a time, for the windows of a median
 _MOST_SAMPLES = 1 << 20
 _ENOUGH_SAMPLES = 60
@@ -26,7 +27,7 @@ _STENCILS = (
 
 
 class Impulses(NamedTuple):
-    """`ends` are salt and pepper, and `jumps` other samples that stand out from their neighbours."""
+    """`ends` are salt and pepper, and `jumps` other samples that stand out locally."""
 
     ends: Tensor
     jumps: Tensor
@@ -56,11 +57,12 @@ def find_impulses(data: Tensor, missing: Tensor | None) -> Impulses:
     return Impulses(ends, jumps)
 
 
-def spared_noise(data: Tensor, spared: Tensor) -> float:
+def spared_noise(data: Tensor, spared: Tensor, jumps: Tensor) -> float:
     """The noise's standard deviation, from the smaller differences among `spared` samples.
 
     It is at least the rounding error of 8-bit data. Fine texture counts as noise.
     """
+    unseen = _UNSEEN * int(jumps.count_nonzero()) / max(int(spared.count_nonzero()), 1)
     rows = max(_MOST_SAMPLES // (data.shape[1] * data.shape[-1]), 3)
     top = max(data.shape[-2] - rows, 0) // 2
     data, spared = (x[0, :, None, top : top + rows] for x in (data, spared))
@@ -70,10 +72,11 @@ def spared_noise(data: Tensor, spared: Tensor) -> float:
         if stencil.shape[-2] <= data.shape[-2] and stencil.shape[-1] <= data.shape[-1]:
             whole = F.conv2d((~spared).to(data), stencil.abs()) < 0.5
             sizes = F.conv2d(data, stencil / stencil.norm())[whole].abs()
-            if len(sizes) >= _ENOUGH_SAMPLES:
-                estimates.append(sizes.median().item() / 0.6745)
-    levels = 255 * data[spared]
-    rounded = bool(((levels - levels.round()).abs() < 1e-3).all())
+            clean = max(1 - unseen, 0.5) ** int(stencil.count_nonzero())
+            if len(sizes) * clean >= _ENOUGH_SAMPLES:
+                estimates.append(sizes.quantile(clean / 2).item() / 0.6745)
+    levels = 255 * data[spared & (data > 0) & (data < 1)]
+    rounded = ((levels - levels.round()).abs() < 1e-3).count_nonzero() > len(levels) / 2
     return max(min(estimates, default=0.0), 1 / (255 * math.sqrt(12)) if rounded else 0.0)
 
 

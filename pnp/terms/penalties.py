@@ -1,6 +1,6 @@
 """Concave functions θ of t ≥ 0 with θ(0) = 0.
 
-The first six are θ1 to θ6 of Li, Pan and Zeng, "An Inexact Proximal MM Method for a Class of
+They are θ1 to θ6 of Li, Pan and Zeng, "An Inexact Proximal MM Method for a Class of
 Nonconvex Composite Image Reconstruction Models".
 """
 
@@ -107,14 +107,3 @@ class Arctangent(_Shaped):
     def slope(self, t: Tensor) -> Tensor:
         scaled = self.epsilon * t
         return self.epsilon / (1 + scaled + scaled**2)
-
-
-@dataclass(frozen=True)
-class Bimodal:
-    """t·(1 − t), which draws values in [0, 1] to the two ends."""
-
-    def value(self, t: Tensor) -> Tensor:
-        return t * (1 - t)
-
-    def slope(self, t: Tensor) -> Tensor:
-        return 1 - 2 * t

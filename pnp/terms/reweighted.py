@@ -28,7 +28,7 @@ class Reweighted(Proximable):
 
 @dataclass(frozen=True, eq=False)
 class WeightedL1(Proximable):
-    """Σ w·|x| within `bounds`. A weight may be negative only if the lower bound is not."""
+    """Σ w·|x| within `bounds`."""
 
     weights: Tensor | float
     bounds: Bounds = UNBOUNDED

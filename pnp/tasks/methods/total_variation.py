@@ -24,8 +24,7 @@ class TotalVariationMethod(Method):
     unused = ("weights", "activation", "sigma", "blocks", "halo")
 
     def setup(self, scene: Scene, plan: Plan) -> Setup:
-        rule = 1.7 * scene.noise**1.35 * max(scene.passband, _LEAST_PASSBAND) ** 0.65
-        prior = variation(scene, rule, plausible_bounds(scene, scene.noise))
+        prior = variation(scene, default_strength(scene), plausible_bounds(scene, scene.noise))
         solver = IRVmila(self.options.step or 1.0, inner=5, step_range=(1e-3, 1e3))
         facts = {"prior": "tv", "solver": "ir-vmila", "strength": prior.strength}
         return Setup(Problem(scene.fit(), prior), solver, 2e-4, 200, facts)
@@ -34,8 +33,13 @@ class TotalVariationMethod(Method):
         return setup.problem.proximable.bounds.project_(scene.guess())
 
 
+def default_strength(scene: Scene) -> float:
+    """λ for a grey photograph."""
+    return 1.7 * scene.noise**1.35 * max(scene.passband, _LEAST_PASSBAND) ** 0.65
+
+
 def variation(scene: Scene, grey_strength: float, bounds: Bounds) -> TotalVariation:
-    """The TV that the options ask for. The default λ is given for the isotropic TV of one channel."""
+    """The TV that the options ask for. The default λ is given for isotropic TV in grey."""
     isotropic = scene.options.isotropic is not False
     default = grey_strength * (math.sqrt(scene.data.shape[1]) if isotropic else 0.8)
     periodic = scene.options.boundary == "periodic"

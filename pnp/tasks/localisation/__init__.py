@@ -1,0 +1,1 @@
+"""Single-molecule localisation in microscope frames."""
