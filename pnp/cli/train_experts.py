@@ -1,0 +1,30 @@
+"""Train the filters of --prior foe on a folder of clean images."""
+
+from __future__ import annotations
+
+import argparse
+
+from pnp.cli.flags import add_settings, keywords
+from pnp.errors import InputError, notes
+from pnp.training.experts_recipe import ExpertsRecipe
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_settings(parser, ExpertsRecipe)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from pnp.io.paths import check_place
+
+    given = ExpertsRecipe.given(keywords(arguments, ExpertsRecipe), arguments.config)
+    recipe = ExpertsRecipe(**given)
+    if recipe.output is None or recipe.output.suffix != ".safetensors":
+        raise InputError("-o: name the .safetensors file to write")
+    check_place(recipe.output)
+
+    from pnp.networks.experts import save_experts
+    from pnp.training.experts import train_experts
+
+    save_experts(recipe.output, *train_experts(recipe))
+    notes.info("wrote %s; use it with --prior foe --weights", recipe.output)
+    return 0
