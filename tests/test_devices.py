@@ -24,7 +24,8 @@ CASES = [
     {"mask": MASK, "weights": "grey"},
     *({"prior": name} | EVERYTHING for name in ("tv", "wavelet", "foe", "text")),
     {"prior": "lowrank", "mask": MASK},
-    *({"prior": name} | IMPULSES for name in ("tv", "gs", "foe")),
+    *({"prior": name} | IMPULSES for name in ("tv", "gs")),
+    {"prior": "foe", "noise_model": "impulse"},
 ]
 
 
@@ -45,6 +46,9 @@ class Remote(torch.Tensor):
 
     def tolist(self):
         return self.cpu().tolist()
+
+    def new_tensor(self, data, dtype=None):
+        return torch.tensor(data, dtype=dtype or self.dtype).to(self.device)
 
 
 class StrictDevice(TorchDispatchMode):
@@ -72,6 +76,8 @@ class StrictDevice(TorchDispatchMode):
         if target is not None:
             keywords["device"] = torch.device("cpu")
         plain, keywords = tree_map_only(Remote, lambda t: t.numbers, (arguments, keywords))
+        if operation == aten._conj.default:  # a lazy conjugate would lose its flag in here
+            operation = aten._conj_physical.default
         result = operation(*plain, **keywords)
         if operation._schema.is_mutable and result is plain[0]:
             return arguments[0]

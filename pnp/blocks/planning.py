@@ -30,10 +30,16 @@ class Budget:
     asked: bool
 
     @classmethod
-    def of(cls, device: torch.device, limit: int | None, host_bytes: int = 0) -> Budget:
-        """The budget now, given that the files will take `host_bytes` of main memory."""
+    def of(
+        cls, device: torch.device, limit: int | None, host_bytes: int = 0, idle: int | None = None
+    ) -> Budget:
+        """The budget now, given that the files will take `host_bytes` of main memory.
+
+        `idle` is the memory that was in use before the first solve, if there has been one.
+        """
         used = used_bytes(device)
-        taken = used + _LIBRARIES + (host_bytes if device.type == "cpu" else 0)
+        taken = max((used if idle is None else idle) + _LIBRARIES, used)
+        taken += host_bytes if device.type == "cpu" else 0
         return cls(used + spare_bytes(device) if limit is None else limit, taken, limit is not None)
 
     @property

@@ -18,6 +18,7 @@ from pnp.errors import describe, notes
 COMMANDS = {
     "restore": "deblur, enlarge, inpaint or denoise images",
     "degrade": "make a test observation from a clean image",
+    "localize": "localise single molecules in a stack of microscope frames",
     "compress": "compress an image by diffusion inpainting, or decode one",
     "train": "train or fine-tune a prior",
     "train-experts": "train a field of experts",

@@ -25,7 +25,7 @@ from pnp.training.data import Patches
 
 _NOISES = (0.005, 0.015, 0.05)
 _SWEEPS = 60
-_STEP = np.log([1.6, 1.3])  # of λσ, and of σ: PSNR has a ridge near constant λσ
+_STEP = np.log([1.5, 1.35])  # of λσ², and of σ: PSNR has a ridge near constant λσ²
 
 
 def typical_crops(folder: Path, side: int, count: int, channels: int, seed: int) -> Tensor:
@@ -65,7 +65,7 @@ class Survey:
         strength, sigma = (
             np.log(default_weights(rules, self.kind, self.noise, self.passband)) - self.centre
         )
-        place, reach = np.array([strength + sigma, sigma]) / _STEP, len(self.scores) // 2
+        place, reach = np.array([strength + 2 * sigma, sigma]) / _STEP, len(self.scores) // 2
         steps = np.arange(-reach, reach + 1)
         inside = RectBivariateSpline(steps, steps, self.scores, kx=2, ky=2)(
             *place.clip(-reach, reach)
@@ -81,7 +81,7 @@ def survey(
     scores = []
     for steps in itertools.product(range(-reach, reach + 1), repeat=2):
         product, sigma = _STEP * steps
-        strength, sigma = map(float, np.exp(centre + np.array([product - sigma, sigma])))
+        strength, sigma = map(float, np.exp(centre + np.array([product - 2 * sigma, sigma])))
         case = Case.of(clean, weights=model.network, strength=strength, sigma=sigma, **options)
         scores.append(case.psnr(case.run(max_sweeps=_SWEEPS).x))
     notes.info("%s, %s, noise %g: up to %.2f dB", kind, name, scene.noise, max(scores))

@@ -9,11 +9,13 @@ import numpy as np
 import torch
 
 from pnp.errors import InputError, notes
+from pnp.interrupts import deferred_interrupt
 from pnp.io.images import Header, Picture, check_output, read_header, read_image, write_image
 from pnp.tasks import reports
 from pnp.tasks.jobs import Job
 from pnp.tasks.restorer import Progress, Restorer
 
+_LOSSY_NOISE = 0.008  # for a lossy file that does not tell how lossy
 _PLOTTING, _SCORING = 80_000_000, 60_000_000  # bytes, mostly the libraries' own
 
 
@@ -52,7 +54,10 @@ def restore_file(
         own_reports.append(page.report)
     report = {"input": str(job.source), "output": str(job.target)} | reports.of_pages(own_reports)
     if write and report["stop_reason"] != "failed":
-        _write(job, pages, picture, scale, report["stop_reason"] != "interrupted")
+        with deferred_interrupt() as asked:  # a first Ctrl-C must not cost the finished work
+            _write(job, pages, picture, scale, report["stop_reason"] != "interrupted")
+        if asked.is_set():
+            report["stop_reason"] = "interrupted"
         if job.plot is not None:
             before, after = torch.from_numpy(picture.page(0)), torch.from_numpy(pages[0])
             reports.plot(job.plot, before, after, own_reports[0])
@@ -81,10 +86,7 @@ def _comparable(reference: Picture, picture: Picture) -> Picture:
 
 
 def _compression_noise(picture: Picture) -> float:
-    return max(
-        picture.quantisation_noise,
-        0.008 if picture.lossy and not picture.quantisation_noise else 0.0,
-    )
+    return picture.quantisation_noise or _LOSSY_NOISE * picture.lossy
 
 
 def _host_bytes(job: Job, header: Header, scale: int) -> int:

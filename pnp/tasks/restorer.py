@@ -14,7 +14,7 @@ from torch import Tensor
 from pnp.blocks.planning import Budget
 from pnp.devices import tuned_convolutions
 from pnp.errors import RunError, notes, out_of_memory
-from pnp.memory import peak_bytes
+from pnp.memory import peak_bytes, used_bytes
 from pnp.solvers import Result, State, solve
 from pnp.solvers.driver import Record
 from pnp.tasks.methods import choose_method
@@ -43,13 +43,15 @@ class Restorer:
         self.options, self.device, self._shared = options, device, shared
         self.optics = Optics(options)
         self._method = choose_method(options, device)
+        self._idle: int | None = None
 
     def plan(self, shape: tuple[int, ...], dtype: torch.dtype, host_bytes: int = 0) -> Plan:
         """Check that C×H×W pages suit the options and the budget, before any is read."""
         geometry = self.optics.geometry(shape)
         self._method.load(shape[-3], dtype)
         like = torch.empty(1, shape[-3], 0, 0, dtype=dtype, device=self.device)
-        budget = Budget.of(self.device, self.options.memory, host_bytes)
+        budget = Budget.of(self.device, self.options.memory, host_bytes, self._idle)
+        self._idle = self._idle or used_bytes(self.device)
         return self._method.plan(geometry, like, budget, self._shared)
 
     @torch.no_grad()

@@ -63,7 +63,7 @@ def test_a_rule_is_recovered_from_its_surveys():
     for noise, band in ((0.01, 0.1), (0.05, 0.1), (0.01, 0.4), (0.05, 0.4)):
         centre = np.log(default_weights({"deblur": start}, "deblur", noise, band))
         strength, sigma = np.log(default_weights(best, "deblur", noise, band)) - centre
-        peak = np.array([strength + sigma, sigma]) / tuning._STEP
+        peak = np.array([strength + 2 * sigma, sigma]) / tuning._STEP
         scores = -((steps[:, None] - peak[0]) ** 2) - (steps - peak[1]) ** 2
         surveys.append(tuning.Survey("deblur", "", noise, band, centre, scores))
     for name, rule in tuning.fit_rule(start, surveys).items():

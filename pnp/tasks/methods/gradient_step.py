@@ -97,7 +97,9 @@ class GradientStep(Method):
         facts |= {"strength": strength, "sigma": sigma, "halo": halo or 0}  # type: ignore[dict-item]
 
         def denoise(x: Tensor) -> Tensor:
-            return self.prior(scene, plan, sigma, 1.0).gradient(x).neg_().add_(x)
+            # Holes need a large σ, but the pixels round them are only as noisy as they came.
+            level = min(sigma, scene.noise) if scene.kind == "inpaint" else sigma
+            return self.prior(scene, plan, level, 1.0).gradient(x).neg_().add_(x)
 
         solver, tol, sweeps = self._solver(plan, options.step or 1 / strength)
         finish = denoise if options.final_denoise else None
