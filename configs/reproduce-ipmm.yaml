@@ -4,24 +4,18 @@ crop: null
 deblurring:
   sweeps: 60
   epsilon: 90
-  cases: # image, blur, impulses, ν, ρ, the paper's PSNR with the box
+  cases: # image, blur (average or gaussian), impulses, ν, ρ, the paper's PSNR with the box
     - [cameraman256, average, 0.3, 0.15, 5, 37.56]
-    - [cameraman256, average, 0.5, 0.4, 2.5, 32.78]
     - [cameraman256, average, 0.7, 0.4, 0.6667, 27.75]
-    - [cameraman256, average, 0.9, 0.15, 0.1, 19.09]
-    - [house256, average, 0.3, 0.15, 5, 42.70]
     - [house256, average, 0.9, 0.15, 0.1, 30.22]
-    - [cameraman256, gaussian, 0.3, 0.12, 5, 32.26]
-    - [house256, gaussian, 0.9, 0.15, 0.5, 29.83]
 inpainting:
   image: butterfly
-  sweeps: 8
+  sweeps: 6
   strength: 0.5
   cases: # mask, impulses, ν, the paper's PSNR
     - [blocks, 0.0, 0.5, 21.00]
-    - [text, 0.0, 0.3, 33.67]
     - [text, 0.3, 0.8, 23.77]
-texture: {side: 128, period: 23, noise: 0.01, sweeps: null, tv_strengths: [0.002, 0.006, 0.018]}
+texture: {side: 96, period: 17, noise: 0.01, sweeps: null, tv_strengths: [0.002, 0.006, 0.018]}
 
 quick:
   crop: 32

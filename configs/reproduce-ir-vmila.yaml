@@ -2,8 +2,8 @@
 # for nonconvex composite optimization", sections 4.1 and 4.2.
 text:
   words: Pack my box with 5 dozen liquor jugs, then wait for the lens to focus
-  shape: [192, 320]
-  size: 44
+  shape: [144, 240]
+  size: 40
   kernel: disk:15
   noise: 0.01
   variation: 1.0e-4
@@ -11,8 +11,8 @@ text:
   bimodal: 1.0e-4
   sweeps: 1000
   tol: 1.0e-7
-  tv_strengths: [3.0e-5, 6.0e-5, 1.2e-4, 2.4e-4, 4.8e-4]
-  tv_sweeps: 150
+  tv_strengths: [2.5e-5, 5.0e-5, 1.0e-4, 2.0e-4]
+  tv_sweeps: 100
   paper: # seconds, PSNR, outer iterations
     IR-VMILA BB: [10.09, 28.03, 10]
     IR-VMILA BBS: [21.35, 27.95, 16]
@@ -23,7 +23,7 @@ text:
     VMILAn: [16.39, 26.63, 183]
 molecules:
   options: {psf_sigma: 110, pixel_size: 100, scale: 4}
-  frames: [21, 26] # the defaults were chosen on frames 1 to 20
+  frames: [21, 23] # the defaults were chosen on frames 1 to 20
   side: 64 # of simulated frames
   steps: 450
   paper: # Jaccard within 0, 2 and 4 fine pixels

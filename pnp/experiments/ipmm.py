@@ -73,16 +73,12 @@ def _deblurring(request: Request, preset: dict[str, Any], source: Source) -> Tab
         gamma = min(rho / nu, 50)
         result = timed(problem, IPMM(gamma, gamma, min(gamma, 10)), data, preset["sweeps"])
         photographed = degrade(clean, noise=share, **model)
-        default, rounded = (
-            restore(x, device=str(request.device), **model).image
-            for x in (photographed, (255 * photographed).round() / 255)
-        )
+        default = restore(photographed, device=str(request.device), **model).image
         images = {"observed": data, "the paper's settings": result.x, "default flags": default}
         gallery(request.output / f"{name}-{blur}-{round(100 * share)}.png", clean, images)
-        ours = [psnr(x[0], clean[0]) for x in (result.x, default, rounded)]
+        ours = [psnr(x[0], clean[0]) for x in (result.x, default)]
         rows.append([label, blur, f"{share:.0%}", published, *ours, result.seconds])
-    columns = ["image", "blur", "impulses", "paper", "its settings", "default flags"]
-    columns += ["default flags, 8 bits", "seconds with its settings"]
+    columns = ["image", "blur", "impulses", "paper", "its settings", "default flags", "seconds"]
     title = f"Deblurring under salt and pepper: PSNR of one draw ({hardware(request.device)})"
     return Table("deblurring", title, columns, rows)
 

@@ -31,10 +31,11 @@ def read_positions(path: PathLike) -> np.ndarray:
     with reading(path, "positions") as file:
         lines = read_text(file, _LIMIT).split("\n")
         top, delimiter, columns = _find_header(lines)
+        width = lines[top].count(delimiter) + 1
         rows, records = [], csv.reader(lines[top + 1 :], delimiter=delimiter, skipinitialspace=True)
         for cells in records:
             if any(cell.strip() for cell in cells) and not cells[0].startswith("#"):
-                rows.append(_row(cells, columns, top + 1 + records.line_num))
+                rows.append(_row(cells, columns, width, top + 1 + records.line_num))
     return np.array(rows).reshape(-1, 3)
 
 
@@ -48,7 +49,9 @@ def _find_header(lines: list[str]) -> tuple[int, str, list[int]]:
     raise Unusable("expected a header that names the columns frame, x_nm and y_nm once each")
 
 
-def _row(cells: list[str], columns: list[int], line: int) -> list[float]:
+def _row(cells: list[str], columns: list[int], width: int, line: int) -> list[float]:
+    if any(cell.strip() for cell in cells[width:]):
+        raise Unusable(f"line {line} has more cells than the header; use decimal points")
     try:
         row = [float(cells[column].replace(",", ".")) for column in columns]
     except (IndexError, ValueError):

@@ -104,12 +104,12 @@ class IPMM:
             return flat
 
         points = descend(gradient_at, centre, precondition_, self.memory)
-        for count in itertools.count(1):
-            point = next(points)
-            if count % _TEST_EVERY == 0 or count == self.iterations:
-                change, bound = fetch(*model.changes(point))
-                enough = change < 0 and change - bound <= -mu / 2 * change
-                if enough or count == self.iterations:
-                    break
+        count = 0
+        while True:
+            taken = min(_TEST_EVERY, self.iterations - count)
+            point, count = next(itertools.islice(points, taken - 1, None)), count + taken
+            change, bound = fetch(*model.changes(point))
+            enough = change < 0 and change - bound <= -mu / 2 * change
+            if enough or count == self.iterations:
+                return Proposal(point.x, point.multiplier, change, enough, count)
             del point
-        return Proposal(point.x, point.multiplier, change, enough, count)

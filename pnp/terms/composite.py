@@ -64,7 +64,7 @@ class Composite:
     data: Tensor
     penalty: Penalty
     variation: TotalVariation
-    unknowns: Unknowns = Pixels()  # noqa: RUF009 (it is frozen)
+    unknowns: Unknowns = Pixels()
 
     def __post_init__(self) -> None:
         if self.variation.bounds != UNBOUNDED:

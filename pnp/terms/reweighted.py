@@ -12,6 +12,7 @@ from pnp.devices import dot, wide
 from pnp.errors import InputError
 from pnp.terms.base import Point, Proximable
 from pnp.terms.bounds import UNBOUNDED, Bounds
+from pnp.terms.l1 import shrink
 from pnp.terms.penalties import Penalty
 
 
@@ -42,7 +43,7 @@ class WeightedL1(Proximable):
         cut = self.weights * step
         if self.bounds.lower >= 0:
             return self.bounds.project_(z - cut)
-        return self.bounds.project_(z.abs().sub_(cut).clamp_min_(0).copysign_(z))
+        return self.bounds.project_(shrink(z, cut))
 
 
 @dataclass(frozen=True)

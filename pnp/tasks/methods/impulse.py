@@ -61,7 +61,8 @@ class Survey:
         """The paper's model. Noise widens θ4's well and raises ν."""
         scene = self.scene
         epsilon = min(_EPSILON, 1 / max(4 * self.noise, 1e-9))
-        prior = variation(scene, epsilon * min(0.001 + 8 * self.noise, 0.1), UNBOUNDED)
+        ratio = min(0.001 + 8 * self.noise, 0.1) / scene.options.scale**2
+        prior = variation(scene, epsilon * ratio, UNBOUNDED)
         bounds = plausible_bounds(scene, self.noise)
         return Composite(*self.observation(), Exponential(epsilon), prior, Pixels(bounds))
 
@@ -84,7 +85,7 @@ class ImpulseMethod(Method):
         problem = survey.problem()
         facts = {"prior": "tv", "solver": "ipmm", "strength": problem.variation.strength}
         tol = 2e-3 / (1 + 100 * survey.suspects)  # each impulse adds a constant to the objective
-        return Setup(problem, survey.solver(self.options.step), tol, 40, facts)
+        return Setup(problem, survey.solver(self.options.step), tol, 25, facts)
 
     def start(self, scene: Scene, setup: Setup) -> Tensor:
         return Survey.of(scene).guess()
