@@ -100,7 +100,7 @@ def _inpainting(request: Request, preset: dict[str, Any], source: Source) -> Tab
             factors = Factors(plane.shape, preset["strength"])
             problem = Composite(Mask(~missing), plane, Power(1e-5), variation, factors)
             planes.append(timed(problem, IPMM(100, 10, balance=0.1), start, preset["sweeps"]).x)
-        model = {"mask": missing, "noise_model": "impulse" if share else "gaussian"}
+        model: dict[str, Any] = {"mask": missing, "noise_model": "impulse" if share else "gaussian"}
         images = {
             "observed": data,
             "the paper's model": torch.stack(planes)[None],
@@ -118,7 +118,7 @@ def _texture(request: Request, preset: dict[str, Any]) -> Table:
     scattered = np.random.default_rng(0).random(clean.shape[-2:]) < 0.3
     missing = samples.holes(clean.shape, 0.2) | torch.from_numpy(scattered)
     data = degrade(clean, mask=missing, noise=preset["noise"])
-    given = {"mask": missing, "device": str(request.device)}
+    given: dict[str, Any] = {"mask": missing, "device": str(request.device)}
     candidates = [restore(data, prior="tv", strength=s, **given) for s in preset["tv_strengths"]]
     images = {
         "observed": data,

@@ -26,7 +26,7 @@ def tiles(side: int, period: int, seed: int = 0) -> Tensor:
     """One random tile of coloured patches, repeated under uneven light, as 1×3×H×W."""
     random = np.random.default_rng(seed)
     seeds, colours = random.uniform(0, period, (8, 2)), random.uniform(0.1, 0.9, (8, 3))
-    places = np.stack(np.mgrid[:side, :side], -1)
+    places = np.indices((side, side)).transpose(1, 2, 0)
     offsets = (places[:, :, None] - seeds + period / 2) % period - period / 2
     light = 0.85 + 0.15 * np.cos(places.sum(-1, keepdims=True) * 2 / side)
     pixels = colours[np.square(offsets).sum(-1).argmin(-1)] * light

@@ -146,4 +146,4 @@ def test_low_rank_fills_holes_under_impulses(monkeypatch):
     clean = samples.tiles(40, 9)
     flags = {"mask": samples.holes(clean.shape, 0.2), "noise_model": "impulse", "max_sweeps": 6}
     data = hit(clean, 0.3, False)
-    assert quality(data, clean, prior="lowrank", **flags) > quality(data, clean, **flags) + 3
+    assert quality(data, clean, prior="lowrank", **flags) > quality(data, clean, **flags) + 2

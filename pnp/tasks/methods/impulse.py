@@ -72,7 +72,7 @@ class Survey:
 
 
 class ImpulseMethod(Method):
-    images = 85.0
+    images = 105.0
     solvers = ("auto", "ipmm")
     unused = ("weights", "activation", "sigma", "blocks", "halo")
 

@@ -20,7 +20,7 @@ from pnp.terms.total_variation import TotalVariation
 
 
 class LowRankMethod(Method):
-    images = 95.0
+    images = 105.0
     solvers = ("auto", "ipmm")
 
     def __init__(self, options: Options, device: torch.device) -> None:

@@ -21,7 +21,7 @@ _SMOOTHING = 0.09
 
 
 class TextMethod(Method):
-    images = 22.0
+    images = 26.0
     solvers = ("auto", "ir-vmila")
 
     def setup(self, scene: Scene, plan: Plan) -> Setup:

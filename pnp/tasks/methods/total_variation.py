@@ -19,7 +19,7 @@ _LEAST_PASSBAND = 0.01
 
 
 class TotalVariationMethod(Method):
-    images = 26.0
+    images = 28.0
     solvers = ("auto", "ir-vmila")
     unused = ("weights", "activation", "sigma", "blocks", "halo")
 
