@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pnp.errors import notes
 from pnp.experiments import samples
-from pnp.experiments.common import Request, Table, hardware, sample_image
+from pnp.experiments.common import Request, Table, sample_image
 from pnp.experiments.trials import gallery, timed
 from pnp.operators import Blur, Mask
 from pnp.solvers.ipmm import IPMM
@@ -73,13 +73,17 @@ def _deblurring(request: Request, preset: dict[str, Any], source: Source) -> Tab
         gamma = min(rho / nu, 50)
         result = timed(problem, IPMM(gamma, gamma, min(gamma, 10)), data, preset["sweeps"])
         photographed = degrade(clean, noise=share, **model)
-        default = restore(photographed, device=str(request.device), **model).image
+        periodic, default = (
+            restore(x, boundary=boundary, device=str(request.device), **model).image
+            for x, boundary in ((data, "periodic"), (photographed, "open"))
+        )
         images = {"observed": data, "the paper's settings": result.x, "default flags": default}
         gallery(request.output / f"{name}-{blur}-{round(100 * share)}.png", clean, images)
-        ours = [psnr(x[0], clean[0]) for x in (result.x, default)]
-        rows.append([label, blur, f"{share:.0%}", published, *ours, result.seconds])
-    columns = ["image", "blur", "impulses", "paper", "its settings", "default flags", "seconds"]
-    title = f"Deblurring under salt and pepper: PSNR of one draw ({hardware(request.device)})"
+        ours = [psnr(x[0], clean[0]) for x in (result.x, periodic, default)]
+        rows.append([label, blur, f"{share:.0%}", published, *ours])
+    columns = ["image", "blur", "impulses", "paper", "its settings"]
+    columns += ["--boundary periodic", "default flags"]
+    title = "Deblurring under salt and pepper: PSNR of one draw"
     return Table("deblurring", title, columns, rows)
 
 

@@ -21,7 +21,7 @@ from pnp.terms.composite import Composite, Pixels
 from pnp.terms.penalties import Exponential
 
 _EPSILON = 90.0
-_GAMMA = 20.0
+_GAMMA = 30.0  # with every sample kept; fewer hold the image less, and allow longer steps
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,11 @@ class Survey:
         noise = max(spared_noise(scene.data, spared, jumps), unseen)
         return cls(scene, kept, spared, suspects, noise)
 
+    @property
+    def density(self) -> float:
+        """The share of samples that are kept."""
+        return max(self.kept.count_nonzero().item() / self.kept.numel(), 0.05)
+
     def observation(self) -> tuple[Weighted, Tensor]:
         """A and b, on the kept samples."""
         weights = self.kept.to(self.scene.data)
@@ -58,17 +63,19 @@ class Survey:
         return dataclasses.replace(self.scene, data=data, missing=None).guess()
 
     def problem(self) -> Composite:
-        """The paper's model. Noise widens θ4's well and raises ν."""
+        """The paper's model. Noise raises ν. It widens θ4's well, as do sparse samples, from
+        which the guess is further off."""
         scene = self.scene
-        epsilon = min(_EPSILON, 1 / max(4 * self.noise, 1e-9))
+        epsilon = min(_EPSILON * min(2 * self.density, 1), 1 / max(4 * self.noise, 1e-9))
         ratio = min(0.001 + 8 * self.noise, 0.1) / scene.options.scale**2
         prior = variation(scene, epsilon * ratio, UNBOUNDED)
         bounds = plausible_bounds(scene, self.noise)
         return Composite(*self.observation(), Exponential(epsilon), prior, Pixels(bounds))
 
     def solver(self, step: float | None = None) -> IPMM:
-        gamma = _GAMMA if step is None else 1 / step
-        return IPMM(gamma, _GAMMA, balance=max(0.2 * self.scene.passband, 0.01))
+        alpha = _GAMMA * self.density
+        gamma = alpha if step is None else 1 / step
+        return IPMM(gamma, alpha, balance=max(0.2 * self.scene.passband, 0.01))
 
 
 class ImpulseMethod(Method):
