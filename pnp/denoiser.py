@@ -61,14 +61,19 @@ class Denoiser(nn.Module):
         return GradientStepPrior(self._potential, sigma, strength, tiles, halo)
 
     def _term(self, x: Tensor, sigma: Tensor) -> GradientStepPrior:
-        weight = next(self.network.parameters(), x)
-        if (weight.device, weight.dtype) != (x.device, x.dtype):
-            raise InputError(
-                f"the image is {x.dtype} on {x.device} and the denoiser {weight.dtype} on "
-                f"{weight.device}; call denoiser.to(image)"
-            )
+        check_beside(self.network, x)
         tile = self.tile or max(x.shape)
         return self.prior(sigma, 1.0, (-(-x.shape[2] // tile), -(-x.shape[3] // tile)))
+
+
+def check_beside(network: nn.Module, x: Tensor) -> None:
+    """A caller's module is never moved or converted for them."""
+    weight = next(network.parameters(), x)
+    if (weight.device, weight.dtype) != (x.device, x.dtype):
+        raise InputError(
+            f"the image is {x.dtype} on {x.device} and the denoiser {weight.dtype} on "
+            f"{weight.device}; move one of them with .to()"
+        )
 
 
 def _levels(x: Tensor, sigma: float | Tensor) -> Tensor:

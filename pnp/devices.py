@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -59,12 +59,23 @@ def synchronise(device: torch.device) -> None:
         torch.accelerator.synchronize(device)
 
 
-def tuned_convolutions() -> AbstractContextManager[None]:
-    """Let cuDNN try its algorithms, which pays over a solve's many equal calls, but not TF32, whose
-    rounding would blur the line search. The caller's settings come back afterwards."""
+@contextmanager
+def tuned_convolutions(autotune: bool = True) -> Iterator[None]:
+    """Let cuDNN try its algorithms, which pays over a solve's many equal calls but takes memory.
+    Keep it from TF32, whose rounding would blur the line search. Settings come back afterwards."""
     cudnn = torch.backends.cudnn
-    exact = cudnn.deterministic
-    return cudnn.flags(cudnn.enabled, benchmark=not exact, deterministic=exact, allow_tf32=False)
+    newer = hasattr(getattr(cudnn, "conv", None), "fp32_precision")  # mixing the two APIs raises
+    owner, name, exact = (
+        (cudnn.conv, "fp32_precision", "ieee") if newer else (cudnn, "allow_tf32", False)
+    )
+    before = cudnn.benchmark, getattr(owner, name)
+    cudnn.benchmark = autotune and not cudnn.deterministic
+    setattr(owner, name, exact)
+    try:
+        yield
+    finally:
+        cudnn.benchmark = before[0]
+        setattr(owner, name, before[1])
 
 
 def processor() -> Mapping[str, Any]:

@@ -15,7 +15,7 @@ from torch import Tensor
 from pnp.devices import choose_device
 
 T = TypeVar("T")
-_PATIENCE_SECONDS = 1800
+_PATIENCE_SECONDS, _WEEKS = 1800, 20 * 86400
 
 
 def size() -> int:
@@ -27,8 +27,11 @@ def rank() -> int:
 
 
 @contextmanager
-def joined(device_name: str) -> Iterator[torch.device]:
-    """This process's device, inside the group that `torchrun` describes, if there is one."""
+def joined(device_name: str, patient: bool = False) -> Iterator[torch.device]:
+    """This process's device, inside the group that `torchrun` describes, if there is one.
+
+    If `patient`, it waits for the others for as long as they live.
+    """
     device = choose_device(device_name)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ or size() > 1:
         yield device
@@ -37,6 +40,7 @@ def joined(device_name: str) -> Iterator[torch.device]:
         device = choose_device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}")
         torch.cuda.set_device(device)
     seconds = float(os.environ.get("PNP_TIMEOUT_SECONDS") or _PATIENCE_SECONDS)
+    seconds = _WEEKS if patient else seconds
     backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
     dist.init_process_group(backend, timeout=datetime.timedelta(seconds=seconds))
     try:

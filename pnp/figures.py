@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 from pnp.errors import InputError
 from pnp.files import atomic
-from pnp.io.paths import check_place
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,6 +17,8 @@ _SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def check_figure(path: Path) -> None:
+    from pnp.io.paths import check_place
+
     check_place(path)
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"{path}: a plot's name must end in one of {' '.join(_SUFFIXES)}")

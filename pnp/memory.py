@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from pathlib import Path
 
@@ -43,6 +44,7 @@ def spare_bytes(device: torch.device) -> int:
         free = torch.mps.recommended_max_memory() - torch.mps.driver_allocated_memory()
     else:
         free = min([psutil.virtual_memory().available, *container_room()])
+        free //= int(os.environ.get("LOCAL_WORLD_SIZE") or 1)  # torchrun's processes share it
     return int(_SHARE_OF_FREE * free)
 
 

@@ -31,7 +31,8 @@ def run(arguments: argparse.Namespace) -> int:
     from pnp import distributed
     from pnp.tasks.restorer import Restorer
 
-    with distributed.joined(options.device) as device:
+    # Processes with their own files may finish hours apart.
+    with distributed.joined(options.device, patient=batch) as device:
         rank, size = distributed.rank(), distributed.size()
         if options.skip_existing:
             waiting = distributed.gather([job for job in jobs if not job.finished])[0]
@@ -75,6 +76,11 @@ def _restore_all(jobs: list[Job], restorer: Restorer, write: bool) -> list[dict[
         try:
             with progress(title) as update:
                 report = restore_file(job, restorer, update, write)
+        except KeyboardInterrupt:
+            if not outcomes:
+                raise
+            outcomes.append({"input": str(job.source), "stop_reason": "interrupted"})
+            break
         except Exception as error:
             if not job.batch or (known := describe(error)) is None:
                 raise

@@ -18,12 +18,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from pnp.io.paths import check_distinct, find_images
     from pnp.training.run import complete, train
 
     recipe = complete(keywords(arguments, Recipe), arguments.config)
-    assert recipe.output is not None
+    assert recipe.output is not None and recipe.data is not None
     plot = recipe.plot or recipe.output.with_suffix(".curves.svg")
     check_figure(plot)
+    if recipe.data.is_dir():
+        check_distinct([plot], find_images(recipe.data, recursive=True))
     seen = 0
     with progress("training") as update:
 

@@ -103,7 +103,8 @@ def _race(
 ) -> dict[str, Any]:
     """deepinv's step is the best of a few at the first size; `factors` keeps it for the rest."""
     notes.info("%s at %d²", name, size)
-    clean = resized(sample_image(), size).to(device)
+    channels = network_named(weights).architecture.channels
+    clean = resized(sample_image()[:, :channels], size).to(device)
     cases = {
         s: Case.of(clean, noise=0.03, weights=weights, solver=s, blocks=1, **_PROBLEMS[name])
         for s in SOLVERS

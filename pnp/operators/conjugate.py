@@ -39,10 +39,13 @@ def conjugate_gradients(
 def solve_in_place(
     operator: Operator, rhs: Tensor, step: float | Tensor, iterations: int
 ) -> Tensor:
-    """(1/step + AᵀA)⁻¹ rhs, in closed form or by so many iterations. It may overwrite rhs."""
+    """(1/step + AᵀA)⁻¹ rhs, in closed form or by so many iterations. It may overwrite rhs.
+
+    With no iterations it is the operator's approximation.
+    """
 
     def solve(part: Tensor) -> Tensor:
-        if operator.exact:
+        if operator.exact or iterations == 0:
             return operator.solve(part, step).mul_(step)
         estimates = conjugate_gradients(operator, part, step)
         return next(itertools.islice(estimates, iterations - 1, None))[0]

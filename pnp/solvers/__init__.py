@@ -1,8 +1,21 @@
 """Solvers, and the one driver that runs them. They know no network, file or terminal."""
 
+from pnp.solvers.continuation import Continuation, Schedule
 from pnp.solvers.driver import Result, Solver, State, solve
 from pnp.solvers.gs_pnp import GSPnP
+from pnp.solvers.ipiano import IPiano
 from pnp.solvers.phila import BlockPhila
 from pnp.solvers.quasi_newton import QuasiNewton
 
-__all__ = ["BlockPhila", "GSPnP", "QuasiNewton", "Result", "Solver", "State", "solve"]
+__all__ = [
+    "BlockPhila",
+    "Continuation",
+    "GSPnP",
+    "IPiano",
+    "QuasiNewton",
+    "Result",
+    "Schedule",
+    "Solver",
+    "State",
+    "solve",
+]

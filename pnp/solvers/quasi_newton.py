@@ -44,8 +44,8 @@ class QuasiNewton:
     search: Armijo = field(default_factory=Armijo)
 
     def __post_init__(self) -> None:
-        if not (self.step > 0 and self.memory >= 1 and self.iterations >= 1):
-            raise InputError("the quasi-Newton solver needs a positive step, memory and iterations")
+        if not (self.step > 0 and self.memory >= 1 and self.iterations >= 0):
+            raise InputError("the quasi-Newton solver needs a positive step and memory")
 
     def iterate(self, problem: Problem, start: Tensor) -> Iterator[State]:
         if not isinstance(problem.proximable, LeastSquares):

@@ -20,6 +20,7 @@ from pnp.tasks.degrade import observe
 from pnp.tasks.jobs import check_places, side_inputs
 from pnp.tasks.optics import Optics
 from pnp.tasks.options import DegradeOptions, Options
+from pnp.tasks.pages import Pages, restore_pages
 from pnp.tasks.restorer import Restorer
 
 _MOST_CHANNELS = 8  # more, beside a side of at most 4, means that the axes are mixed up
@@ -51,27 +52,15 @@ def restore(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
     check_places(options)
     check_distinct(filter(None, (options.report, options.plot)), side_inputs(options, config))
     pages = _Pages(image)
-    stays = options.device == "auto" and pages.stack.device.type != "cpu"
-    device = pages.stack.device if stays else choose_device(options.device)
-    restorer = Restorer(options, device)
-    plan = restorer.plan(pages.stack.shape, pages.dtype)
-    references = _references(options, pages)
-    images: list[Tensor] = []
-    own_reports: list[dict[str, Any]] = []
-    for index in range(len(pages.stack)):
-        if own_reports and own_reports[-1]["stop_reason"] == "interrupted":
-            images.append(restorer.unrestored(pages.unit(index)))
-            continue
-        page = restorer.restore(pages.unit(index), plan, reference=references[index])
-        if page.report["stop_reason"] == "failed":
-            raise RunError(reports.FAILURE)
-        images.append(page.image.to(pages.stack.device))
-        own_reports.append(page.report)
-    report = reports.of_pages(own_reports)
+    restorer = Restorer(options, _device(options, pages))
+    plan, reference = restorer.plan(pages.stack.shape, pages.dtype), _reference(options, pages)
+    images, report = restore_pages(restorer, plan, len(pages.stack), pages.unit, reference)
+    if report["stop_reason"] == "failed":
+        raise RunError(reports.FAILURE)
     if options.report is not None:
         reports.write_report(options.report, report)
     if options.plot is not None:
-        reports.plot(options.plot, pages.unit(0), images[0], own_reports[0])
+        reports.plot(options.plot, pages.unit(0), images[0], report)
     return Restoration(pages.like_input(images), report)
 
 
@@ -84,10 +73,21 @@ def degrade(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
     )
 
 
-def _references(options: Options, pages: _Pages) -> list[Tensor | None]:
+def _device(options: Options, pages: _Pages) -> torch.device:
+    """`auto` leaves a caller's own network, or a tensor on a GPU, where it is."""
+    if options.device != "auto":
+        return choose_device(options.device)
+    if isinstance(options.weights, torch.nn.Module):
+        return next(options.weights.parameters(), pages.stack).device
+    device = choose_device("auto")
+    unfit = device.type == "mps" and pages.dtype == torch.float64
+    return pages.stack.device if unfit or not pages.stack.is_cpu else device
+
+
+def _reference(options: Options, pages: _Pages) -> Pages | None:
     source = options.reference
     if source is None:
-        return [None] * len(pages.stack)
+        return None
     if isinstance(source, str | os.PathLike):
         picture = read_image(source)
         clean = [torch.from_numpy(picture.page(i)) for i in range(len(picture.samples))]
@@ -96,7 +96,7 @@ def _references(options: Options, pages: _Pages) -> list[Tensor | None]:
         given.levels = pages.levels if given.stack.dtype == pages.stack.dtype else given.levels
         clean = [given.unit(index) for index in range(len(given.stack))]
     reports.check_reference((len(clean), *clean[0].shape), pages.stack.shape, options.scale)
-    return list(clean)
+    return clean.__getitem__
 
 
 class _Pages:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import numpy as np
 import torch
 
-from pnp.errors import InputError, notes
+from pnp.errors import InputError
 from pnp.interrupts import deferred_interrupt
 from pnp.io.images import Header, Picture, check_output, read_header, read_image, write_image
 from pnp.tasks import reports
 from pnp.tasks.jobs import Job
+from pnp.tasks.pages import Pages, restore_pages
 from pnp.tasks.restorer import Progress, Restorer
 
 _LOSSY_NOISE = 0.008  # for a lossy file that does not tell how lossy
@@ -36,41 +36,30 @@ def restore_file(
     except InputError as error:
         raise InputError(f"{job.source}: {error}") from None
     picture = read_image(job.source)
-    reference = None if job.reference is None else _comparable(read_image(job.reference), picture)
-    pages: list[np.ndarray] = []
-    own_reports: list[dict[str, Any]] = []
-    for index in range(header.pages):
-        observed = torch.from_numpy(picture.page(index))
-        if own_reports and own_reports[-1]["stop_reason"] == "interrupted":
-            pages.append(restorer.unrestored(observed).numpy())
-            continue
-
-        def tell(share: float, text: str, index: int = index) -> None:
-            progress((index + share) / header.pages, text)
-
-        clean_page = None if reference is None else torch.from_numpy(reference.page(index))
-        page = restorer.restore(observed, plan, _compression_noise(picture), clean_page, tell)
-        pages.append(page.image.cpu().numpy())
-        own_reports.append(page.report)
-    report = {"input": str(job.source), "output": str(job.target)} | reports.of_pages(own_reports)
-    if write and report["stop_reason"] != "failed":
+    observed, noise = _pages(picture), _compression_noise(picture)
+    reference = _pages(_comparable(read_image(job.reference), picture)) if job.reference else None
+    images, report = restore_pages(
+        restorer, plan, header.pages, observed, reference, noise, progress
+    )
+    if write and images:
         with deferred_interrupt() as asked:  # a first Ctrl-C must not cost the finished work
-            _write(job, pages, picture, scale, report["stop_reason"] != "interrupted")
+            _write(job, images, picture, scale, report["stop_reason"] != "interrupted")
         if asked.is_set():
             report["stop_reason"] = "interrupted"
         if job.plot is not None:
-            before, after = torch.from_numpy(picture.page(0)), torch.from_numpy(pages[0])
-            reports.plot(job.plot, before, after, own_reports[0])
-    if len(own_reports) < header.pages:
-        notes.warning("pages %d to %d are not restored", len(own_reports) + 1, header.pages)
-    return report
+            reports.plot(job.plot, observed(0), images[0], report)
+    return {"input": str(job.source), "output": str(job.target)} | report
 
 
-def _write(job: Job, pages: list[np.ndarray], like: Picture, scale: int, finished: bool) -> None:
-    if job.batch and not finished:
+def _pages(picture: Picture) -> Pages:
+    return lambda index: torch.from_numpy(picture.page(index))
+
+
+def _write(job: Job, images: list[torch.Tensor], like: Picture, scale: int, finished: bool) -> None:
+    if job.resumable and not finished:
         job.marker.parent.mkdir(parents=True, exist_ok=True)
         job.marker.touch()
-    write_image(job.target, pages, like, scale=scale)
+    write_image(job.target, [image.numpy() for image in images], like, scale=scale)
     if finished:
         job.marker.unlink(missing_ok=True)
 

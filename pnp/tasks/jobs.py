@@ -17,17 +17,18 @@ from pnp.tasks.options import FileOptions, Options
 
 @dataclass(frozen=True)
 class Job:
-    """`batch`: it is one of a folder or of several inputs."""
+    """`batch`: it is one of a folder or of several inputs. `resumable`: a rerun may skip it."""
 
     source: Path
     target: Path
     reference: Path | None
     plot: Path | None
     batch: bool
+    resumable: bool
 
     @property
     def marker(self) -> Path:
-        """Lies beside an output of a batch while that output is only the best so far."""
+        """Lies beside a resumable output while that output is only the best so far."""
         return self.target.with_name(f".{self.target.name[:200]}.unfinished")
 
     @property
@@ -55,7 +56,16 @@ def find_jobs(inputs: Sequence[str], options: FileOptions) -> list[Job]:
         plot = options.plot
         if plot is not None and batch:
             plot = plot.with_stem(f"{plot.stem}-{target.name.replace('.', '-')}")
-        jobs.append(Job(source, target, _reference(options, source), plot, batch))
+        jobs.append(
+            Job(
+                source,
+                target,
+                _reference(options, source),
+                plot,
+                batch,
+                batch or options.skip_existing,
+            )
+        )
     return jobs
 
 

@@ -68,7 +68,7 @@ class Restorer:
             self.options, self.optics, observed.to(self.device)[None], compression_noise
         )
         reference = None if reference is None else reference.to(scene.data)
-        with tuned_convolutions():
+        with tuned_convolutions(autotune=self.options.memory is None):
             if self.options.strength == "auto":
                 from pnp.tasks.strength import search_strength
 

@@ -83,15 +83,16 @@ class Scene:
             return "enlarge"
         if self.options.kernel is not None:
             return "deblur"
-        return "denoise" if self.missing is None else "inpaint"
+        stray = self.options.mask is None and self.passband > 0.98  # a few NaN pixels
+        return "denoise" if self.missing is None or stray else "inpaint"
 
     @property
     def operator(self) -> Operator:
         inner = self.geometry.operator
         return inner if self.missing is None else Mask(~self.missing, inner)
 
-    def fit(self) -> LeastSquares:
-        return LeastSquares(self.operator, self.data, self.clipped)
+    def fit(self, lean: bool = False) -> LeastSquares:
+        return LeastSquares(self.operator, self.data, self.clipped, lean)
 
     def guess(self) -> Tensor:
         """The data with its holes filled, enlarged bicubically, and continued into the margins."""

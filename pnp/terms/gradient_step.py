@@ -7,6 +7,7 @@ both equal the untiled ones once the halo reaches the receptive radius.
 
 from __future__ import annotations
 
+import copy
 from contextlib import nullcontext
 
 import torch
@@ -68,6 +69,12 @@ class GradientStepPrior(Smooth):
         if self.shared:
             value, total = distributed.add_up(value), distributed.add_up(total)
         return Point(self, x, self.strength / 2 * value, (lambda: total) if differentiate else None)
+
+    def at(self, sigma: float, strength: float) -> GradientStepPrior:
+        """The same prior with other weights, working in the same memory."""
+        other = copy.copy(self)
+        other.sigma, other.strength = sigma, strength
+        return other
 
     def restrict(self, x: Tensor, box: Box) -> Smooth:
         """g on the block's window. It is exact with twice the receptive radius: a block changes r

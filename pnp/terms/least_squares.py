@@ -17,13 +17,35 @@ _MOST_ITERATIONS = 1000
 
 
 class LeastSquares(Smooth, Proximable):
-    """½‖Ax − b‖². Where `clipped` is true, b is a lower bound: only Ax < b costs anything."""
+    """½‖Ax − b‖². Where `clipped` is true, b is a lower bound: only Ax < b costs anything.
 
-    def __init__(self, operator: Operator, data: Tensor, clipped: Tensor | None = None) -> None:
+    If `lean`, and A is planar, no residual is kept: that saves two images of memory, and costs an
+    application of A for each gradient and each trial of a line search.
+    """
+
+    def __init__(
+        self, operator: Operator, data: Tensor, clipped: Tensor | None = None, lean: bool = False
+    ) -> None:
         self.operator, self.data, self.clipped = operator, data, clipped
+        self._lean = lean and operator.planar
 
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
-        return _Fit(self, x, self.operator.apply(x).sub_(self.data))
+        if not self._lean:
+            return _Fit(self, x, self.operator.apply(x).sub_(self.data))
+
+        def on_plane(index: int) -> Point:
+            clipped = None if self.clipped is None else self.clipped.flatten(0, -3)[index]
+            term = LeastSquares(self.operator, self.data.flatten(0, -3)[index], clipped)
+            return term.evaluate(x.flatten(0, -3)[index])
+
+        def gradient() -> Tensor:
+            total = x.new_empty(x.shape)
+            for index, plane in enumerate(total.flatten(0, -3)):
+                plane.copy_(on_plane(index).gradient())
+            return total
+
+        values = [on_plane(index).value for index in range(x.shape[:-2].numel())]
+        return Point(self, x, torch.stack(values).sum(), gradient)
 
     def misfit(self, residual: Tensor) -> Tensor:
         """The part of Ax − b that counts."""

@@ -14,6 +14,7 @@ import torch
 from PIL import Image
 
 from pnp.tasks import restorer
+from pnp.tasks.methods.gradient_step import GradientStep
 
 ROOT = Path(__file__).parents[2]
 SCRIPT = [sys.executable, str(ROOT / "scripts/restore.py")]
@@ -178,3 +179,23 @@ def test_heavy_libraries_are_imported_only_when_needed(tmp_path, arguments, unwa
     )
     modules = {line.split("|")[-1].strip() for line in child.stderr.splitlines()}
     assert "argparse" in modules and unwanted not in modules
+
+
+def test_ctrl_c_between_pages_keeps_the_finished_ones(cli, monkeypatch):
+    import tifffile
+
+    def start(self, *arguments):
+        calls.append(None)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return real(self, *arguments)
+
+    real, calls = GradientStep.start, []
+    monkeypatch.setattr(GradientStep, "start", start)
+    before = np.random.default_rng(0).integers(100, 140, (5, 16, 16), np.uint8)
+    tifffile.imwrite("in.tif", before)
+    command = ("restore", "in.tif", "-o", "out.tif", "--noise", 0.05, "--skip-existing")
+    assert cli(*command)[0] == 130
+    after = tifffile.imread("out.tif")
+    assert after[0].std() < before[0].std() / 2 and np.array_equal(after[1:], before[1:])
+    assert cli(*command)[0] == 0 and tifffile.imread("out.tif")[4].std() < before[4].std() / 2

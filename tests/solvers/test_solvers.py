@@ -13,7 +13,7 @@ from pnp.solvers import BlockPhila, GSPnP, QuasiNewton, State, solve
 from pnp.solvers.line_search import Armijo, proximal_move
 from pnp.terms import Differentiable, LeastSquares, Problem, Zero
 
-SOLVERS = [GSPnP(2.0), QuasiNewton(2.0), QuasiNewton(2.0, memory=1)]
+SOLVERS = [GSPnP(2.0), QuasiNewton(2.0), QuasiNewton(2.0, memory=1, iterations=0)]
 SOLVERS += [BlockPhila.variant(v, 2.0, blocks=n) for v in range(1, 9) for n in (1, (2, 3))]
 SOLVERS += [BlockPhila(2.0, blocks=n, metric=lambda x, gradient: 1 + x**2) for n in (1, 2)]
 
@@ -176,3 +176,11 @@ def test_all_solvers_restore_alike_without_wasting_passes(photo):
         if blocks == 1:
             assert result.history[-1]["network_passes"] <= 2.4 * len(result.history) + 1
     assert max(scores.values()) - min(scores.values()) < 0.15, scores
+
+
+def test_the_lean_data_term_is_the_same_function():
+    problem, start = small_problem("open", 2)
+    fit, x = problem.proximable, torch.cat([start + 1, start.cumsum(-1) - 1], 1)
+    data = fit.data.repeat(1, 2, 1, 1)
+    full, lean = (LeastSquares(fit.operator, data, data > 0, flag) for flag in (False, True))
+    torch.testing.assert_close((lean.value(x), lean.gradient(x)), (full.value(x), full.gradient(x)))

@@ -43,6 +43,8 @@ def test_the_result_is_of_the_inputs_kind(image):
         (np.zeros((4, 4)), {"reference": np.zeros((5, 4))}, "--reference"),
         (np.zeros((4, 4)), {"weights": "nonesuch"}, "colour"),
         (np.zeros((4, 4)), {"solver": "ipmm"}, "--solver"),
+        (np.zeros((4, 4)), {"step": 1e-6}, "--step"),
+        (torch.zeros(3, 4, 4).double(), {"weights": torch.nn.Conv2d(3, 3, 1)}, "float64"),
     ],
 )
 def test_bad_input_is_named(image, options, message):
@@ -109,3 +111,10 @@ def test_default_sigma_grows_with_the_noise_and_stays_in_the_trained_range(kind)
     rules = load_model("colour").rules
     sigmas = [default_weights(rules, kind, noise, 0.2)[1] for noise in (0.001, 0.01, 0.05, 1)]
     assert sigmas == sorted(sigmas) and 1 / 255 <= sigmas[0] < sigmas[-1] <= 0.25
+
+
+def test_a_loaded_denoisers_tiles_and_the_callers_cudnn_settings_are_kept(photo, monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn.conv, "fp32_precision", "tf32")
+    result = pnp.restore(photo(32), weights=pnp.load_denoiser(tile=16), max_sweeps=1)
+    assert result.report["blocks"] == 4
+    assert torch.backends.cudnn.conv.fp32_precision == "tf32" and not torch.backends.cudnn.benchmark

@@ -108,6 +108,7 @@ def test_unusable_images_are_skipped_with_a_note(cli):
     [
         ("--data images -o w.safetensors", "--steps"),
         ("--data images -o w.pt --steps 1", ".safetensors"),
+        ("--data images -o w.safetensors --steps 1 --plot images/a.png", "overwrite"),
         ("--data absent -o w.safetensors --steps 1", "absent"),
         ("--data images -o w.safetensors --steps 1 --patch 512", "--patch"),
         ("--data images -o w.safetensors --steps 1 --resume", "--resume"),

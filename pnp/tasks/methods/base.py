@@ -21,11 +21,15 @@ from pnp.tasks.scene import Scene
 
 @dataclass(frozen=True)
 class Plan:
-    """How a solve fits its memory. `history` counts the moves that a solver may remember."""
+    """How a solve fits its memory. `history` counts the moves that a solver may remember.
+
+    If `lean`, it spends FFTs and some progress a sweep to hold fewer images.
+    """
 
     grid: Grid = (1, 1)
     halo: int | None = None
     history: int = 1
+    lean: bool = False
     shared: bool = False
 
 

@@ -10,27 +10,27 @@ from torch import Tensor, nn
 
 from pnp import distributed
 from pnp.blocks.grid import grid_shape
-from pnp.blocks.planning import Budget, Grid, finer_grids, fit_grid, network_bytes, window_pixels
-from pnp.denoiser import Denoiser
+from pnp.blocks.planning import Budget, Grid, finer_grids, fit_grid, window_pixels
+from pnp.denoiser import Denoiser, check_beside
 from pnp.errors import InputError, notes
 from pnp.networks.cards import Rules, bundled_name, load_model, relative_card
-from pnp.networks.native import winograd
 from pnp.networks.potential import Potential
-from pnp.operators import Blur
 from pnp.operators.conjugate import solve_in_place
 from pnp.solvers import BlockPhila, GSPnP, QuasiNewton, Solver
 from pnp.solvers.ipiano import IPiano
 from pnp.tasks.defaults import default_weights
-from pnp.tasks.methods.base import Method, Plan, Setup, image_bytes
+from pnp.tasks.methods.base import Method, Plan, Setup
+from pnp.tasks.methods.footprint import footprint
 from pnp.tasks.optics import Geometry
 from pnp.tasks.options import PHILA, Options
 from pnp.tasks.scene import Scene
 from pnp.terms import GradientStepPrior, Problem, Smooth, Sum
 from pnp.terms.anchor import Anchor
 
-_HISTORY = 8
+_ECONOMIES = [*((n, False) for n in range(8, 2, -1)), *((n, True) for n in (3, 2, 1))]
 _ROOMY_TILE = 384**2  # smaller tiles lose more to their halos than a longer history gains
 _START_ITERATIONS = 6
+_SHORTEST_STEP = 0.005  # of 1/λ
 _ANCHOR = 0.02  # of λ
 
 
@@ -40,6 +40,7 @@ class _Loaded:
     potential: Potential
     halo: int | None
     rules: Rules
+    tile: int | None = None
 
 
 class GradientStep(Method):
@@ -53,26 +54,28 @@ class GradientStep(Method):
             self._model(3, torch.float32)
 
     def load(self, channels: int, dtype: torch.dtype) -> None:
-        self._model(channels, dtype)
+        like = torch.empty(0, dtype=dtype, device=self.device)
+        check_beside(self._model(channels, dtype).potential.network, like)
 
     def plan(self, geometry: Geometry, like: Tensor, budget: Budget, shared: bool) -> Plan:
         options, model = self.options, self._model(like.shape[1], like.dtype)
         asked = model.halo if options.halo is None else options.halo
         plan = Plan(halo=None if asked == "exact" else asked)  # type: ignore[arg-type]
 
-        def cost(grid: Grid, history: int) -> float:
-            return self._cost(geometry, like, dataclasses.replace(plan, grid=grid, history=history))
+        def cost(plan: Plan, grid: Grid) -> float:
+            return self._cost(geometry, like, dataclasses.replace(plan, grid=grid))
 
-        grids = finer_grids(geometry.shape)
-        roomy = next(
-            grid for grid in grids if window_pixels(geometry.shape, grid, 0) <= _ROOMY_TILE
-        )
-        roomy = roomy if options.blocks is None else grid_shape(geometry.shape, options.blocks)
-        history = max(
-            (n for n in range(1, _HISTORY + 1) if cost(roomy, n) <= budget.room), default=1
-        )
-        grid = fit_grid(geometry.shape, lambda grid: cost(grid, history), budget, options.blocks)
-        plan = dataclasses.replace(plan, grid=grid, history=history)
+        plans = [dataclasses.replace(plan, history=n, lean=lean) for n, lean in _ECONOMIES]
+        blocks = options.blocks
+        if blocks is None and model.tile is not None:
+            blocks = (-(-geometry.shape[0] // model.tile), -(-geometry.shape[1] // model.tile))
+        roomy = grid_shape(geometry.shape, blocks or 1)
+        if blocks is None and cost(plans[0], roomy) > budget.room:
+            grids = finer_grids(geometry.shape)
+            roomy = next(g for g in grids if window_pixels(geometry.shape, g, 0) <= _ROOMY_TILE)
+        plan = next((plan for plan in plans if cost(plan, roomy) <= budget.room), plans[-1])
+        grid = fit_grid(geometry.shape, lambda grid: cost(plan, grid), budget, blocks)
+        plan = dataclasses.replace(plan, grid=grid)
         return self._share(plan, geometry) if shared else plan
 
     def smaller(self, plan: Plan, geometry: Geometry) -> Plan | None:
@@ -86,8 +89,11 @@ class GradientStep(Method):
     def setup(self, scene: Scene, plan: Plan) -> Setup:
         options, model = self.options, self._model(scene.data.shape[1], scene.data.dtype)
         strength, sigma = default_weights(model.rules, scene.kind, scene.noise, scene.passband)
-        strength, sigma = scene.strength or strength, options.sigma or sigma
-        prior: Smooth = self.prior(scene, plan, sigma, strength)
+        if options.sigma is not None:  # the best λσ² hardly depends on σ
+            strength, sigma = strength * (sigma / options.sigma) ** 2, options.sigma
+        strength = scene.strength or strength
+        learned = self.prior(scene, plan, sigma, strength)
+        prior: Smooth = learned
         if (frame := scene.geometry.frame).shape != scene.geometry.shape:
             prior = Sum(prior, Anchor.outside(frame, scene.guess(), _ANCHOR * strength))
         halo = plan.halo
@@ -99,11 +105,17 @@ class GradientStep(Method):
         def denoise(x: Tensor) -> Tensor:
             # Holes need a large σ, but the pixels round them are only as noisy as they came.
             level = min(sigma, scene.noise) if scene.kind == "inpaint" else sigma
-            return self.prior(scene, plan, level, 1.0).gradient(x).neg_().add_(x)
+            return learned.at(level, 1.0).gradient(x).neg_().add_(x)
 
         solver, tol, sweeps = self._solver(plan, options.step or 1 / strength)
+        if options.step is not None:
+            if options.step * strength < _SHORTEST_STEP:
+                raise InputError(
+                    f"--step is too short to get anywhere; try about {1 / strength:.3g}"
+                )
+            tol *= min(options.step * strength, 1)  # or short steps would pass for convergence
         finish = denoise if options.final_denoise else None
-        return Setup(Problem(prior, scene.fit()), solver, tol, sweeps, facts, finish)
+        return Setup(Problem(prior, scene.fit(plan.lean)), solver, tol, sweeps, facts, finish)
 
     def prior(self, scene: Scene, plan: Plan, sigma: float, strength: float) -> GradientStepPrior:
         potential = self._model(scene.data.shape[1], scene.data.dtype).potential
@@ -114,7 +126,7 @@ class GradientStep(Method):
 
     def start(self, scene: Scene, setup: Setup) -> Tensor:
         """The data term's prox at the guess, with step 1/λ."""
-        x, fit = scene.guess(), scene.fit()
+        x, fit = scene.guess(), scene.fit(lean=True)
         step = 1 / setup.facts["strength"]
         return x.sub_(solve_in_place(fit.operator, fit.gradient(x), step, _START_ITERATIONS))
 
@@ -123,7 +135,7 @@ class GradientStep(Method):
         need a tighter tolerance to get as far."""
         name = self.options.solver
         if name == "auto":  # the prior's curvature lies between 0 and λ, so H takes half of that
-            return QuasiNewton(2 * step, plan.history), 1e-5, 300
+            return QuasiNewton(2 * step, plan.history, 0 if plan.lean else 4), 1e-5, 300
         if name == "gs-pnp":
             return GSPnP(step), 1e-5, 1000
         if name == "ipiano":
@@ -132,47 +144,23 @@ class GradientStep(Method):
         return (solver, 1e-5, 1000) if solver.split else (solver, 2e-6, 3000)
 
     def _cost(self, geometry: Geometry, like: Tensor, plan: Plan) -> float:
-        """Peak bytes: what the solver holds throughout, and the larger of its two phases."""
-        potential, solver = self._model(like.shape[1], like.dtype).potential, self.options.solver
-        image, whole = image_bytes(geometry, like), plan.grid == (1, 1)
-        area, plane = geometry.shape[0] * geometry.shape[1], image / like.shape[1]
-        blockwise, margin = solver in PHILA and not whole, 0
-        if not whole:
-            radius, stride = potential.receptive_field(like)
-            margin = (radius * (1 + blockwise) if plan.halo is None else plan.halo) + stride
-        window = window_pixels(geometry.shape, plan.grid, margin)
-        fused = winograd.runs_on(like, potential.architecture)
-        network = window * network_bytes(potential.architecture, like.shape[1], fused)
-        network *= like.element_size() / 4
-        data = 2 * image / self.options.scale**2  # b and Ax − b
-        fft = 3.5 * plane if isinstance(geometry.operator, Blur) else plane
-        held = data + 0.5 * image + 1.8 * plane  # with masks and the blur's spectra
-        if solver == "auto":
-            held += 2 * plan.history * image
-            return held + max(3 * image + data / 2 + network, 3 * image + 5 * plane + fft)
-        if blockwise:
-            return held + max(
-                3 * image + network + 14 * image * window / area, 2 * image + 5 * plane + fft
-            )
-        return held + 10 * image + max(network, 3 * image + fft)
+        potential = self._model(like.shape[1], like.dtype).potential
+        return footprint(potential, self.options, geometry, like, plan)
 
     def _share(self, plan: Plan, geometry: Geometry) -> Plan:
         """One plan for all processes, with the same number of tiles for each where we may choose.
         An image that needed no tiles keeps its exact result."""
-        if self.options.solver in PHILA:
-            notes.warning(
-                "Block-PHILA visits blocks in turn, so only --solver auto shares an image"
-            )
         plans, count = distributed.gather(plan), distributed.size()
-        grid, history = max(p.grid for p in plans), min(p.history for p in plans)
+        grid, plan = max(p.grid for p in plans), min(plans, key=lambda p: (not p.lean, p.history))
+        plan = dataclasses.replace(plan, grid=grid, shared=True)
+        if self.options.solver in PHILA:
+            notes.warning("Block-PHILA visits its blocks in turn, so more processes do not help it")
+            return plan
         halo = None if grid == (1, 1) and self.options.halo is None else plan.halo
-        if (
-            self.options.blocks is None
-            and grid[0] * grid[1] % count
-            and geometry.shape[0] >= 64 * count
-        ):
+        free = self.options.blocks is None and geometry.shape[0] >= 64 * count
+        if free and grid[0] * grid[1] % count:
             grid = (-(-grid[0] // count) * count, grid[1])
-        return Plan(grid, halo, history, shared=True)
+        return dataclasses.replace(plan, grid=grid, halo=halo)
 
     def _model(self, channels: int, dtype: torch.dtype) -> _Loaded:
         weights = bundled_name(channels) if self.options.weights is None else self.options.weights
@@ -190,6 +178,7 @@ class GradientStep(Method):
 
 def _adopt(module: nn.Module) -> _Loaded:
     """A caller's own denoiser or network, which stays on its device."""
-    prior = (module if isinstance(module, Denoiser) else Denoiser(module)).prior(0.0, 1.0)
+    denoiser = module if isinstance(module, Denoiser) else Denoiser(module)
+    prior, name = denoiser.prior(0.0, 1.0), type(denoiser.network).__name__
     rules = relative_card(prior.potential.architecture)["defaults"]
-    return _Loaded(type(prior.potential.network).__name__, prior.potential, prior.halo, rules)
+    return _Loaded(name, prior.potential, prior.halo, rules, denoiser.tile)
