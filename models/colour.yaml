@@ -2,10 +2,10 @@ version: 1
 architecture: {channels: 3, widths: [32, 64, 128], blocks: [1, 2, 2], activation: silu, fold: 1, normalised: true}
 source:
   file: colour.safetensors
-  sha256: 4220fb31301db203744d58dc879de683e6b784f16e4947d7113f422541067393
+  sha256: d2c08deb5379f5e8f6507dfb0dd5afb6ca13d264f0db67e0926ad1c832a95e42
 halo: 16
 defaults:
-  deblur: {strength: [0.11, 1.42, 0.5], sigma: [0.05, 0.35, 0]}
-  enlarge: {strength: [0.08, 1.2, 0.2], sigma: [0.052, 0.35, 0]}
+  deblur: {strength: [0.0904, 1.27, 0.37], sigma: [0.0495, 0.39, -0.03]}
+  enlarge: {strength: [0.137, 1.57, -0.13], sigma: [0.0414, 0.27, 0.03]}
   inpaint: {strength: [0.3, 1.2, 0], sigma: [0.04, 0.2, 0]}
   denoise: {strength: [0.05, 0, 0], sigma: [0.03, 1, 0]}
