@@ -11,7 +11,7 @@ text:
   bimodal: 1.0e-4
   sweeps: 1000
   tol: 1.0e-7
-  tv_strengths: [2.5e-5, 5.0e-5, 1.0e-4, 2.0e-4]
+  tv_strengths: [3.5e-5, 5.0e-5, 7.0e-5, 1.0e-4, 1.4e-4]
   tv_sweeps: 100
   paper: # seconds, PSNR, outer iterations
     IR-VMILA BB: [10.09, 28.03, 10]
