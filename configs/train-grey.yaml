@@ -2,7 +2,7 @@
 version: 1
 init: colour
 channels: 1
-steps: 3000
+steps: 2400
 batch: 6
 patch: 64
 learning-rate: 0.002

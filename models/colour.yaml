@@ -7,5 +7,5 @@ halo: 16
 defaults:
   deblur: {strength: [0.0904, 1.27, 0.37], sigma: [0.0495, 0.39, -0.03]}
   enlarge: {strength: [0.137, 1.57, -0.13], sigma: [0.0414, 0.27, 0.03]}
-  inpaint: {strength: [0.3, 1.2, 0], sigma: [0.04, 0.2, 0]}
-  denoise: {strength: [0.05, 0, 0], sigma: [0.03, 1, 0]}
+  inpaint: {strength: [0.394, 1.2, -0.12], sigma: [0.0285, 0.2, 0.06]}
+  denoise: {strength: [0.0414, 0.11, 0], sigma: [0.0305, 1.02, 0]}

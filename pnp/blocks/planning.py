@@ -16,7 +16,7 @@ from pnp.networks.architecture import Architecture
 Grid = tuple[int, int]
 
 _SMALLEST_BLOCK = 64
-_LIBRARIES = 70_000_000  # code and workspaces that PyTorch first touches during a solve
+_LIBRARIES = 120_000_000  # code and workspaces that PyTorch first touches during a solve
 _DRIFT = 15_000_000  # how much the memory in use differs between two starts of the program
 _UNKNOWN_NETWORK = 8000  # bytes a pixel; autograd takes about 7000 for GS-DRUNet
 

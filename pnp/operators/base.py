@@ -98,7 +98,7 @@ def by_planes(function: Callable[[Tensor], Tensor], x: Tensor, out: Tensor | Non
 
     `out` is a contiguous tensor, such as x itself, that may be used for the result.
     """
-    if x.shape[-2:].numel() < _LARGE_PLANE or x.shape[:-2].numel() == 1:
+    if x.shape[-2:].numel() < _LARGE_PLANE or x.ndim == 2:
         return function(x).contiguous()
     for index, plane in enumerate(x.flatten(0, -3)):
         result = function(plane)

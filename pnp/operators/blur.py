@@ -13,12 +13,7 @@ from torch import Tensor
 from pnp.errors import InputError
 from pnp.operators.base import Operator, Restriction, by_planes
 from pnp.operators.box import Box
-
-
-def fast_length(least: int) -> int:
-    """The first even length from `least` on that has no prime factor above 5."""
-    odd_parts = (3**threes * 5**fives for threes in range(5) for fives in range(3))
-    return min(odd << max(1, (-(-least // odd) - 1).bit_length()) for odd in odd_parts)
+from pnp.operators.fourier import fast_length, filtered
 
 
 @dataclass(frozen=True)
@@ -122,11 +117,11 @@ class Blur(Operator):
 
         def direct(plane: Tensor) -> Tensor:
             height, width = self.input_shape
-            return _filter(plane, gain, self._grid)[..., :height, :width]
+            return filtered(plane, gain, self._grid)[..., :height, :width]
 
         def woodbury(plane: Tensor) -> Tensor:  # I − step·Aᵀ(I + step·AAᵀ)⁻¹A
             coarse = self._down(plane)
-            return plane - self._up(_filter(coarse, gain, coarse.shape[-2:]).mul_(step))
+            return plane - self._up(filtered(coarse, gain, coarse.shape[-2:]).mul_(step))
 
         return by_planes(direct if self.scale == 1 else woodbury, rhs)
 
@@ -151,14 +146,14 @@ class Blur(Operator):
         return other
 
     def _down(self, x: Tensor) -> Tensor:
-        return _filter(x, self._spectrum(x)[0], self._grid)[..., :: self.scale, :: self.scale]
+        return filtered(x, self._spectrum(x)[0], self._grid)[..., :: self.scale, :: self.scale]
 
     def _up(self, y: Tensor) -> Tensor:
         if self.scale > 1:
             y = F.pad(y[..., None, :, None], (0, self.scale - 1, 0, 0, 0, self.scale - 1))
             y = y.flatten(-4, -3).flatten(-2)
         height, width = self.input_shape
-        return _filter(y, self._spectrum(y)[0].conj(), self._grid)[..., :height, :width]
+        return filtered(y, self._spectrum(y)[0].conj(), self._grid)[..., :height, :width]
 
     def _spectrum(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The eigenvalues of the convolution, and of AAᵀ, on the FFT's grid."""
@@ -177,7 +172,3 @@ class Blur(Operator):
                 power = torch.fft.rfft2(correlation).real.clamp_min(0)
             self._spectra[key] = spectrum, power
         return self._spectra[key]
-
-
-def _filter(x: Tensor, response: Tensor, grid: tuple[int, ...]) -> Tensor:
-    return torch.fft.irfft2(torch.fft.rfft2(x, grid).mul_(response), grid)

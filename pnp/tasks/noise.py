@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 _SIDES = (7, 5, 3, 2)
-_MOST_PATCHES = 40_000
+_MOST_PATCHES = 16_000
 _PATCHES_A_DIMENSION = 12
 _PLAIN_SHARE = 0.08
 _AGREEMENT = 0.55

@@ -2,10 +2,13 @@
 
 from pnp.terms.base import Estimate, Point, Problem, Proximable, Smooth, Term
 from pnp.terms.gradient_step import GradientStepPrior
+from pnp.terms.l1 import L1
 from pnp.terms.least_squares import LeastSquares
 from pnp.terms.simple import Differentiable, Sum, Zero
+from pnp.terms.wavelet import WaveletSparsity
 
 __all__ = [
+    "L1",
     "Differentiable",
     "Estimate",
     "GradientStepPrior",
@@ -16,5 +19,6 @@ __all__ = [
     "Smooth",
     "Sum",
     "Term",
+    "WaveletSparsity",
     "Zero",
 ]

@@ -6,12 +6,11 @@ Left free, the margins drift towards such patterns for hundreds of sweeps and sp
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from pnp.devices import dot, wide
 from pnp.operators import Box
-from pnp.terms.base import Point, Smooth
+from pnp.terms.base import Additive, Point, Smooth
 
 
 class Anchor(Smooth):
@@ -31,13 +30,11 @@ class Anchor(Smooth):
         gaps = [(box, box.of(x) - values) for box, values in self._strips]
         value = sum((dot(gap, gap) for _, gap in gaps), x.new_zeros((), dtype=wide(x)))
 
-        def gradient() -> Tensor:
-            total = torch.zeros_like(x)
+        def add_gradient(total: Tensor) -> None:
             for box, gap in gaps:
                 box.of(total).add_(gap, alpha=self._weight)
-            return total
 
-        return Point(self, x, self._weight / 2 * value, gradient)
+        return Additive(self, x, self._weight / 2 * value, add_gradient)
 
     def restrict(self, x: Tensor, box: Box) -> Anchor:
         strips = []

@@ -36,10 +36,29 @@ class Point:
             raise InputError(f"{type(self.term).__name__} has no gradient")
         return finish()
 
+    def add_gradient(self, total: Tensor) -> None:
+        """total += the gradient. A point may do this without an image-sized temporary."""
+        total += self.gradient()
+
     def along(self, direction: Tensor, differentiate: bool = True) -> Line:
         """The term on the line through x."""
         term = self.term
         return lambda x, length: term.evaluate(x, differentiate)
+
+
+class Additive(Point):
+    """A point whose gradient is given by a function that adds it to an image."""
+
+    def __init__(self, term: Term, x: Tensor, value: Tensor, add: Callable[[Tensor], None]) -> None:
+        super().__init__(term, x, value)
+        self._add = add
+
+    def gradient(self) -> Tensor:
+        self._add(total := self.x.new_zeros(self.x.shape))
+        return total
+
+    def add_gradient(self, total: Tensor) -> None:
+        self._add(total)
 
 
 class Term(ABC):
@@ -128,12 +147,13 @@ class Joint(Point):
     def gradient(self) -> Tensor:
         total = self.parts[0].gradient()
         for part in self.parts[1:]:
-            total += part.gradient()
+            part.add_gradient(total)
         return total
 
     def along(self, direction: Tensor, differentiate: bool = True) -> Line:
         term, lines = self.term, [part.along(direction, differentiate) for part in self.parts]
-        return lambda x, length: Joint(term, [line(x, length) for line in lines])
+        # A prior comes first among the parts but is evaluated last, as it keeps the most memory.
+        return lambda x, length: Joint(term, [line(x, length) for line in lines[::-1]][::-1])
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 from pnp.devices import dot
 from pnp.operators import Box, Operator
 from pnp.operators.conjugate import conjugate_gradients
-from pnp.terms.base import Estimate, Line, Point, Proximable, Smooth
+from pnp.terms.base import Additive, Estimate, Line, Point, Proximable, Smooth
 
 _MOST_ITERATIONS = 1000
 
@@ -38,14 +38,12 @@ class LeastSquares(Smooth, Proximable):
             term = LeastSquares(self.operator, self.data.flatten(0, -3)[index], clipped)
             return term.evaluate(x.flatten(0, -3)[index])
 
-        def gradient() -> Tensor:
-            total = x.new_empty(x.shape)
-            for index, plane in enumerate(total.flatten(0, -3)):
-                plane.copy_(on_plane(index).gradient())
-            return total
+        def add_gradient(total: Tensor) -> None:
+            for index, plane in enumerate(total.view(-1, *x.shape[-2:])):
+                plane += on_plane(index).gradient()
 
         values = [on_plane(index).value for index in range(x.shape[:-2].numel())]
-        return Point(self, x, torch.stack(values).sum(), gradient)
+        return Additive(self, x, torch.stack(values).sum(), add_gradient)
 
     def misfit(self, residual: Tensor) -> Tensor:
         """The part of Ax − b that counts."""

@@ -8,8 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pnp.operators import Blur, Box, Identity, Mask, base
-from pnp.operators.blur import fast_length
+from pnp.operators import Blur, Box, Identity, Mask, base, fourier
 from pnp.operators.conjugate import solve_in_place
 from pnp.terms import LeastSquares
 
@@ -112,19 +111,23 @@ def test_blurs_are_true_convolutions_centred_at_half_their_size(taps, scale):
     np.testing.assert_allclose(blur.apply(scene), valid[: 10 // scale, : 14 // scale], atol=1e-12)
 
 
-def test_large_images_go_plane_by_plane_to_the_same_result(monkeypatch):
-    blur = Blur(noise(3, 4).abs() / 9, (12, 16), 2)
-    x = noise(1, 3, 12, 16)
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_large_images_go_plane_by_plane_to_the_same_result(monkeypatch, boundary):
+    blur = Blur(noise(3, 4).abs() / 9, (12, 15), 3, boundary)
+    x = noise(1, 3, *blur.input_shape)
     results = []
     for threshold in (10**9, 1):
         monkeypatch.setattr(base, "_LARGE_PLANE", threshold)
+        monkeypatch.setattr(fourier, "LARGE", threshold)
+        monkeypatch.setattr(fourier, "_STRIP", 50)
         results.append((blur.adjoint(blur.apply(x)), solve_in_place(blur, x.clone(), 5.0, 1)))
-    torch.testing.assert_close(*results)
+    torch.testing.assert_close(results[0][0], results[1][0])
+    assert not blur.exact or torch.allclose(results[0][1], results[1][1])
 
 
 def test_fast_lengths_are_smooth_and_close():
     for least in range(1, 5000, 7):
-        rest = length = fast_length(least)
+        rest = length = fourier.fast_length(least)
         for prime in (2, 3, 5):
             while rest % prime == 0:
                 rest //= prime

@@ -8,6 +8,7 @@ from pnp.blocks.planning import network_bytes, window_pixels
 from pnp.networks.native import winograd
 from pnp.networks.potential import Potential
 from pnp.operators import Blur
+from pnp.operators.fourier import LARGE
 from pnp.tasks.methods.base import Plan, image_bytes
 from pnp.tasks.optics import Geometry
 from pnp.tasks.options import PHILA, Options
@@ -28,8 +29,9 @@ def footprint(
     fused = winograd.runs_on(like, potential.architecture)
     network = window * network_bytes(potential.architecture, like.shape[1], fused)
     plane, data = image / like.shape[1], image / options.scale**2
+    in_strips = geometry.shape[0] * geometry.shape[1] >= LARGE
     blurred = isinstance(geometry.operator, Blur)
-    spectra, fft = (1.5 * plane, 3.2 * plane) if blurred else (0, plane)
+    spectra, fft = (1.5 * plane, (1.2 if in_strips else 3.2) * plane) if blurred else (0, plane)
     masks = (data + image + plane) / 4
     iterative = 4 * plane + fft  # conjugate gradients on one plane
     if options.solver == "auto":
