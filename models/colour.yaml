@@ -1,9 +1,22 @@
 version: 1
-architecture: {channels: 3, widths: [32, 64, 128], blocks: [1, 2, 2], activation: silu, fold: 1, normalised: true}
+description: The default prior for colour images, for σ from 1/255 to 55/255.
+recipe: configs/train-colour.yaml; 85 minutes on one core; stored as float16
+data: >-
+  BSDS500 (Arbeláez, Maire, Fowlkes and Malik; 396 of its training and test images), T91 (Yang,
+  Wright, Huang and Ma) and General-100 (Dong, Loy and Tang), less any that match a test image.
+  Their sources state no licence.
+architecture:
+  channels: 3
+  widths: [32, 64, 128]
+  blocks: [1, 2, 2]
+  activation: silu
+  fold: 1
+  normalised: true
 source:
   file: colour.safetensors
   sha256: d2c08deb5379f5e8f6507dfb0dd5afb6ca13d264f0db67e0926ad1c832a95e42
 halo: 16
+# [c, p, q] means c·(noise/0.03)^p·(passband/0.15)^q; see docs/models.md.
 defaults:
   deblur: {strength: [0.0904, 1.27, 0.37], sigma: [0.0495, 0.39, -0.03]}
   enlarge: {strength: [0.137, 1.57, -0.13], sigma: [0.0414, 0.27, 0.03]}

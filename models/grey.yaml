@@ -1,9 +1,22 @@
 version: 1
-architecture: {channels: 1, widths: [32, 64, 128], blocks: [1, 2, 2], activation: silu, fold: 1, normalised: true}
+description: The default prior for grey images, for σ from 1/255 to 55/255.
+recipe: configs/train-grey.yaml, from the colour model; 8 minutes on one core; stored as float16
+data: >-
+  BSDS500 (Arbeláez, Maire, Fowlkes and Malik; 396 of its training and test images), T91 (Yang,
+  Wright, Huang and Ma) and General-100 (Dong, Loy and Tang), less any that match a test image.
+  Their sources state no licence.
+architecture:
+  channels: 1
+  widths: [32, 64, 128]
+  blocks: [1, 2, 2]
+  activation: silu
+  fold: 1
+  normalised: true
 source:
   file: grey.safetensors
   sha256: b51ab3eb9cfb73aeaf5c501cb70f169bd46947796dfaacd42c83de798c2c2dfc
 halo: 16
+# [c, p, q] means c·(noise/0.03)^p·(passband/0.15)^q; see docs/models.md.
 defaults:
   deblur: {strength: [0.0904, 1.27, 0.37], sigma: [0.0495, 0.39, -0.03]}
   enlarge: {strength: [0.137, 1.57, -0.13], sigma: [0.0414, 0.27, 0.03]}

@@ -7,7 +7,7 @@ prepare() {
     local stamp=".venv/installed-${1:-core}"
     [ -x .venv/bin/pip ] || "${PYTHON:-python3}" -m venv .venv
     if ! cmp -s pyproject.toml "$stamp"; then
-        .venv/bin/pip install --disable-pip-version-check --no-compile --editable ".${1:+[$1]}"
+        .venv/bin/pip install --disable-pip-version-check --editable ".${1:+[$1]}"
         cp pyproject.toml "$stamp"
     fi
     export PATH="$PWD/.venv/bin:$PATH"
