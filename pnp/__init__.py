@@ -10,6 +10,7 @@ from pnp.errors import InputError, RunError
 if TYPE_CHECKING:
     from pnp.denoiser import Denoiser, load_denoiser
     from pnp.tasks.arrays import Restoration, degrade, restore
+    from pnp.tasks.localisation.localiser import localize
 
 __version__ = "0.1.0"
 __all__ = [
@@ -19,12 +20,22 @@ __all__ = [
     "RunError",
     "degrade",
     "load_denoiser",
+    "localize",
     "restore",
 ]
 
 
+_HOMES = {
+    "Denoiser": "pnp.denoiser",
+    "load_denoiser": "pnp.denoiser",
+    "Restoration": "pnp.tasks.arrays",
+    "degrade": "pnp.tasks.arrays",
+    "restore": "pnp.tasks.arrays",
+    "localize": "pnp.tasks.localisation.localiser",
+}
+
+
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module 'pnp' has no attribute {name!r}")
-    home = "pnp.denoiser" if name in ("Denoiser", "load_denoiser") else "pnp.tasks.arrays"
-    return getattr(importlib.import_module(home), name)
+    return getattr(importlib.import_module(_HOMES[name]), name)

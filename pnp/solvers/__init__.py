@@ -4,14 +4,18 @@ from pnp.solvers.continuation import Continuation, Schedule
 from pnp.solvers.driver import Result, Solver, State, solve
 from pnp.solvers.gs_pnp import GSPnP
 from pnp.solvers.ipiano import IPiano
+from pnp.solvers.ipmm import IPMM
+from pnp.solvers.ir_vmila import IRVmila
 from pnp.solvers.phila import BlockPhila
 from pnp.solvers.quasi_newton import QuasiNewton
 
 __all__ = [
+    "IPMM",
     "BlockPhila",
     "Continuation",
     "GSPnP",
     "IPiano",
+    "IRVmila",
     "QuasiNewton",
     "Result",
     "Schedule",

@@ -20,18 +20,20 @@ _PLAIN_SHARE = 0.08
 _AGREEMENT = 0.55
 
 
-def estimate_noise(image: Tensor, missing: Tensor | None = None) -> float:
+def estimate_noise(image: Tensor, missing: Tensor | None = None, sharp: bool = True) -> float:
     """From a C×H×W image. It is 0 where there is too little to go by.
 
-    Fine texture passes for noise in one channel, but not across three, so colour patches are the
-    better guide. They are misled by noise that the channels share, as in JPEG files and in grey
-    images stored as colour, and so count only when they roughly agree with single channels.
+    Fine texture passes for noise in one channel, but not across three, so in a `sharp` image
+    colour patches are the better guide. They are misled by noise that the channels share, as in
+    most cameras, and so count only when they roughly agree with single channels.
     """
     for side in _SIDES:
         alone = _estimate(_sample(image[:, None], missing, side))
         if alone is not None:
             joint = (
-                _estimate(_sample(image[None], missing, min(side, 5))) if len(image) == 3 else None
+                _estimate(_sample(image[None], missing, min(side, 5)))
+                if sharp and len(image) == 3
+                else None
             )
             return joint if joint is not None and _AGREEMENT * alone < joint < alone else alone
     return 0.0

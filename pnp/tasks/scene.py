@@ -19,6 +19,7 @@ from pnp.tasks.options import Options
 from pnp.terms import LeastSquares
 
 NOISE_FLOOR = 1 / 255
+_KERNEL_FLOOR = 0.01  # a real kernel's error acts as noise, which no estimate of white noise sees
 _LEAST_GIVEN_NOISE = 0.001
 _WHITE = {False: 1 - 1e-6, True: 250 / 255}  # lossy compression scatters white
 
@@ -158,10 +159,14 @@ def _choose_noise(
         if options.noise < _LEAST_GIVEN_NOISE:
             notes.warning("noise: using the floor of %g for %g", _LEAST_GIVEN_NOISE, options.noise)
         return max(options.noise, _LEAST_GIVEN_NOISE)
-    estimate = estimate_noise(data[0], missing)
-    if estimate >= (floor := max(compression, NOISE_FLOOR)):
-        notes.info("noise: estimated at %.4f of full scale", estimate)
-        return estimate
-    cause = "for this file's lossy compression" if compression > NOISE_FLOOR else "for clean images"
-    notes.info("noise: using the floor of %.4f %s; the estimate is lower", floor, cause)
-    return floor
+    estimate = estimate_noise(data[0], missing, sharp=options.kernel is None)
+    floors = {
+        "for clean images": NOISE_FLOOR,
+        "for this file's lossy compression": compression,
+        "for an inexact kernel; give --noise to go lower": _KERNEL_FLOOR
+        * (options.kernel is not None),
+    }
+    cause = max(floors, key=floors.__getitem__)
+    ending = f"; using the floor of {floors[cause]:.4f} {cause}" if estimate < floors[cause] else ""
+    notes.info("noise: estimated at %.4f of full scale%s", estimate, ending)
+    return max(estimate, floors[cause])

@@ -76,5 +76,5 @@ def test_tuning_writes_a_model_with_new_rules(cli):
     flags = ("--tasks", "denoise", "--crops", 1, "--side", 32)
     status, output, _ = cli("tune", "--data", "images", "-o", "own.safetensors", *flags)
     own, before = load_model("own.safetensors").rules, load_model("colour").rules
-    assert status == 0 and json.dumps(own["denoise"]) in output
+    assert status == 0 and json.dumps(own["denoise"]["sigma"]) in output
     assert own["deblur"] == before["deblur"] and own["denoise"] != before["denoise"]

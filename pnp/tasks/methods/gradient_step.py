@@ -137,11 +137,13 @@ class GradientStep(Method):
         if name == "auto":  # the prior's curvature lies between 0 and λ, so H takes half of that
             return QuasiNewton(2 * step, plan.history, 0 if plan.lean else 4), 1e-5, 300
         if name == "gs-pnp":
-            return GSPnP(step), 1e-5, 1000
+            return GSPnP(step), 4e-6, 1000
         if name == "ipiano":
             return IPiano(lipschitz=1 / step), 1e-5, 1000
         solver = BlockPhila.variant(int(name[-1]), step, blocks=plan.grid)
-        return (solver, 1e-5, 1000) if solver.split else (solver, 2e-6, 3000)
+        if not solver.split:
+            return solver, 8e-7, 3000
+        return solver, 1e-5 if solver.inertia else 4e-6, 1000
 
     def _cost(self, geometry: Geometry, like: Tensor, plan: Plan) -> float:
         potential = self._model(like.shape[1], like.dtype).potential
