@@ -21,7 +21,8 @@ from pnp.terms.composite import Composite, Pixels
 from pnp.terms.penalties import Exponential
 
 _EPSILON = 90.0
-_GAMMA = 30.0  # with every sample kept; fewer hold the image less, and allow longer steps
+_LEAST_NU = 0.15  # below it the TV moves the image too slowly
+_GAMMA = 20.0  # with most samples kept; fewer hold the image less, and allow longer steps
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,15 @@ class Survey:
         which the guess is further off."""
         scene = self.scene
         epsilon = min(_EPSILON * min(2 * self.density, 1), 1 / max(4 * self.noise, 1e-9))
-        ratio = min(0.001 + 8 * self.noise, 0.1) / scene.options.scale**2
-        prior = variation(scene, epsilon * ratio, UNBOUNDED)
+        # Few samples resist the TV less, and between them more of the scene passes for noise.
+        noise = self.noise * min(1.5 * self.density, 1) ** 2
+        nu = max(epsilon * min(0.001 + 8 * noise, 0.1), _LEAST_NU)
+        prior = variation(scene, nu / scene.options.scale**2, UNBOUNDED)
         bounds = plausible_bounds(scene, self.noise)
         return Composite(*self.observation(), Exponential(epsilon), prior, Pixels(bounds))
 
     def solver(self, step: float | None = None) -> IPMM:
-        alpha = _GAMMA * self.density
+        alpha = _GAMMA * min(1.5 * self.density, 1)
         gamma = alpha if step is None else 1 / step
         return IPMM(gamma, alpha, balance=max(0.2 * self.scene.passband, 0.01))
 
