@@ -15,6 +15,8 @@ architecture:
 source:
   file: grey.safetensors
   sha256: b51ab3eb9cfb73aeaf5c501cb70f169bd46947796dfaacd42c83de798c2c2dfc
+scores: # PSNR in dB; docs/models.md has the method
+  six-classics: {15: 32.86, 25: 30.57, 50: 27.48}
 halo: 16
 # [c, p, q] means c·(noise/0.03)^p·(passband/0.15)^q; see docs/models.md.
 defaults:

@@ -7,7 +7,6 @@ import torch
 import pnp
 from pnp.experiments import samples
 from pnp.experiments.common import sample_image
-from pnp.tasks import methods
 from pnp.tasks.impulses import find_impulses, impulse_share, spared_noise
 from pnp.tasks.quality import psnr
 
@@ -141,8 +140,7 @@ def test_flags_without_a_meaning_are_refused(flags, words):
         pnp.restore(GREY, **flags)
 
 
-def test_low_rank_fills_holes_under_impulses(monkeypatch):
-    monkeypatch.setitem(methods._METHODS, ("lowrank", "impulse"), "low_rank.LowRankMethod")
+def test_low_rank_fills_holes_under_impulses():
     clean = samples.tiles(40, 9)
     flags = {"mask": samples.holes(clean.shape, 0.2), "noise_model": "impulse", "max_sweeps": 6}
     data = hit(clean, 0.3, False)

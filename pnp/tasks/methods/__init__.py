@@ -20,6 +20,7 @@ _METHODS = {
     ("foe", "impulse"): "experts.ExpertsMethod",
     ("text", "gaussian"): "text.TextMethod",
     ("lowrank", "gaussian"): "low_rank.LowRankMethod",
+    ("lowrank", "impulse"): "low_rank.LowRankMethod",
 }
 
 

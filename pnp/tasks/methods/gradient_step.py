@@ -135,7 +135,7 @@ class GradientStep(Method):
         need a tighter tolerance to get as far."""
         name = self.options.solver
         if name == "auto":  # the prior's curvature lies between 0 and λ, so H takes half of that
-            return QuasiNewton(2 * step, plan.history, 0 if plan.lean else 4), 1e-5, 300
+            return QuasiNewton(2 * step, plan.history, 0 if plan.lean else 4), 5e-6, 300
         if name == "gs-pnp":
             return GSPnP(step), 4e-6, 1000
         if name == "ipiano":
