@@ -20,7 +20,7 @@ scores: # PSNR in dB; docs/models.md has the method
 halo: 16
 # [c, p, q] means c·(noise/0.03)^p·(passband/0.15)^q; see docs/models.md.
 defaults:
-  deblur: {strength: [0.0904, 1.27, 0.37], sigma: [0.0495, 0.39, -0.03]}
+  deblur: {strength: [0.0904, 1.49, 0.37], sigma: [0.0495, 0.28, -0.03]}
   enlarge: {strength: [0.137, 1.57, -0.13], sigma: [0.0414, 0.27, 0.03]}
   inpaint: {strength: [0.394, 1.2, -0.12], sigma: [0.0285, 0.2, 0.06]}
   denoise: {strength: [0.0414, 0.11, 0], sigma: [0.0305, 1.02, 0]}

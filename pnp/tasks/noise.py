@@ -16,6 +16,7 @@ from torch import Tensor
 _SIDES = (7, 5, 3, 2)
 _MOST_PATCHES = 16_000
 _PATCHES_A_DIMENSION = 12
+_CHOICE = 6  # round holes, smaller patches are better than too few to choose plain ones from
 _PLAIN_SHARE = 0.08
 _AGREEMENT = 0.55
 
@@ -28,14 +29,16 @@ def estimate_noise(image: Tensor, missing: Tensor | None = None, sharp: bool = T
     most cameras, and so count only when they roughly agree with single channels.
     """
     for side in _SIDES:
-        alone = _estimate(_sample(image[:, None], missing, side))
-        if alone is not None:
-            joint = (
-                _estimate(_sample(image[None], missing, min(side, 5)))
-                if sharp and len(image) == 3
-                else None
-            )
-            return joint if joint is not None and _AGREEMENT * alone < joint < alone else alone
+        patches = _sample(image[:, None], missing, side)
+        scarce = len(patches) < _CHOICE * _PATCHES_A_DIMENSION * side**2
+        if missing is not None and scarce and side > _SIDES[-1]:
+            continue
+        if (alone := _estimate(patches)) is None:
+            continue
+        colour = sharp and len(image) == 3
+        joint = _estimate(_sample(image[None], missing, min(side, 5))) if colour else None
+        least = _AGREEMENT * alone if side > 3 else 0  # small patches hold much texture
+        return joint if joint is not None and least < joint < alone else alone
     return 0.0
 
 
@@ -45,20 +48,15 @@ def _sample(images: Tensor, missing: Tensor | None, side: int) -> np.ndarray:
     places = (count, max(height - side + 1, 0), max(width - side + 1, 0))
     if (total := math.prod(places)) == 0:
         return np.empty((0, channels * side**2))
-    random = np.random.default_rng(0)
-    picks = (
-        np.arange(total) if total <= _MOST_PATCHES else random.integers(total, size=_MOST_PATCHES)
-    )
-    index, top, left = (
-        torch.from_numpy(i).to(images.device) for i in np.unravel_index(picks, places)
-    )
-    patches = (
-        images.unfold(2, side, 1).unfold(3, side, 1)[index, :, top, left].flatten(1).cpu().numpy()
-    )
+    tries, random = _MOST_PATCHES * (1 if missing is None else 12), np.random.default_rng(0)
+    picks = random.permutation(total) if total <= tries else random.integers(total, size=tries)
+    corners = torch.from_numpy(np.stack(np.unravel_index(picks, places))).to(images.device)
     if missing is not None:
-        holes = missing.unfold(0, side, 1).unfold(1, side, 1)[top, left].flatten(1).any(1)
-        patches = patches[~holes.cpu().numpy()]
-    return patches
+        holes = missing.unfold(0, side, 1).unfold(1, side, 1)[corners[1], corners[2]]
+        corners = corners[:, ~holes.flatten(1).any(1)]
+    index, top, left = corners[:, :_MOST_PATCHES]
+    patches = images.unfold(2, side, 1).unfold(3, side, 1)[index, :, top, left]
+    return patches.flatten(1).cpu().numpy()
 
 
 def _estimate(patches: np.ndarray) -> float | None:

@@ -305,3 +305,10 @@ def test_contrast_is_not_stretched(restore):
     restore("in.png", "out.png")
     after = np.array(Image.open("out.png"))
     assert after.min() > 90 and after.max() < 165 and abs(after.mean() - before.mean()) < 0.5
+
+
+def test_noise_is_estimated_between_scattered_holes():
+    holes = np.random.default_rng(1).random((160, 160)) < 0.5
+    before = blurred(SCENE[40:200, 150:310], np.ones((1, 1)), 0.02)
+    result = pnp.restore(before, mask=holes, max_sweeps=0, final_denoise=False)
+    assert result.report["noise"] == pytest.approx(0.02, rel=0.25)
