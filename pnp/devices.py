@@ -63,7 +63,7 @@ def synchronise(device: torch.device) -> None:
 def tuned_convolutions(autotune: bool = True) -> Iterator[None]:
     """Let cuDNN try its algorithms, which pays over a solve's many equal calls but takes memory.
     Keep it from TF32, whose rounding would blur the line search. Settings come back afterwards."""
-    cudnn = torch.backends.cudnn
+    cudnn: Any = torch.backends.cudnn
     newer = hasattr(getattr(cudnn, "conv", None), "fp32_precision")  # mixing the two APIs raises
     owner, name, exact = (
         (cudnn.conv, "fp32_precision", "ieee") if newer else (cudnn, "allow_tf32", False)

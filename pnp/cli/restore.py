@@ -70,7 +70,7 @@ def _restore_all(jobs: list[Job], restorer: Restorer, write: bool) -> list[dict[
     """A report for each job. In a batch, a bad file gives one with an `error`, and we go on."""
     from pnp.tasks.files import restore_file
 
-    outcomes = []
+    outcomes: list[dict[str, Any]] = []
     for index, job in enumerate(jobs, 1):
         title = f"{job.source.name} ({index}/{len(jobs)})" if job.batch else job.source.name
         try:

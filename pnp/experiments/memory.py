@@ -111,7 +111,7 @@ def against_halo(weights: str, device: torch.device, side: int) -> Table:
 def _plot(path: Path, rows: list[tuple[Any, ...]], measure: str) -> None:
     with figure(path, 11, 3.4) as drawing:
         axes = drawing.subplots(1, 3)
-        labels = (f"the prior's MB, from {measure}", "seconds a sweep", "PSNR (dB)")
+        labels = (f"the prior's MB, from\n{measure}", "seconds a sweep", "PSNR (dB)")
         for axis, column, label in zip(axes, (4, 6, 7), labels, strict=True):
             for index, side in enumerate(dict.fromkeys(row[0] for row in rows)):
                 own = [row for row in rows if row[0] == side and row[7] is not None]

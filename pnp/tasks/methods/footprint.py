@@ -37,7 +37,7 @@ def footprint(
     if options.solver == "auto":
         # x, ∇F, the direction and the history. A trial adds x + td and its gradient, but the
         # oldest pair has gone by then.
-        solver = (3 + 2 * plan.history) * image
+        solver = (3.0 + 2 * plan.history) * image
         solver += fft + plane if plan.lean else data + max(iterative, data + fft)
     elif blockwise:  # x and its copy, the last moves and gradients, and a block's own problem
         solver = 4 * image + 14 * image * window / (geometry.shape[0] * geometry.shape[1])
