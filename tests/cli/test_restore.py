@@ -139,13 +139,18 @@ def test_a_solve_that_is_not_finite_exits_1_and_writes_no_image(cli):
 def test_ctrl_c_writes_the_best_image_so_far(tmp_path):
     save(tmp_path / "in.png", 48)
     flags = "in.png -o out.png --kernel box:3 --tol 0 --max-sweeps 100000 --report r.json"
-    with subprocess.Popen(
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    child = subprocess.Popen(
         SCRIPT + flags.split(), cwd=tmp_path, stderr=subprocess.PIPE, text=True
-    ) as child:
+    )
+    signal.signal(signal.SIGINT, before)
+    try:
         assert "noise" in child.stderr.readline()
-        time.sleep(1.5)
+        time.sleep(3)
         child.send_signal(signal.SIGINT)
-        assert "Traceback" not in child.stderr.read() and child.wait(60) == 130
+        assert "Traceback" not in child.communicate(timeout=60)[1] and child.returncode == 130
+    finally:
+        child.kill()
     assert Image.open(tmp_path / "out.png").size == (48, 48)
     assert json.loads((tmp_path / "r.json").read_text())["stop_reason"] == "interrupted"
 
