@@ -156,7 +156,8 @@ def test_a_fractional_scale_is_refused():
 @pytest.mark.parametrize("kernel", [None, np.ones((1, 1))])
 def test_the_noise_is_estimated_and_printed(restore, noise, kernel):
     Image.fromarray(quantised(blurred(SCENE[60:188, 150:278], kernel, noise))).save("in.png")
-    errors = restore("in.png", "out.png", "--max-sweeps", 0, "--no-final-denoise")
+    told = "gaussian:1.2" if kernel is None else None  # the second image is sharp
+    errors = restore("in.png", "out.png", "--max-sweeps", 0, "--no-final-denoise", kernel=told)
     assert float(re.search(r"estimated at ([\d.]+)", errors)[1]) == pytest.approx(noise, rel=0.15)
 
 

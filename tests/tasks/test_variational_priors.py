@@ -52,6 +52,7 @@ def test_blur_scale_and_mask_together(name, boundary):
     impulses = "impulse" in name
     data = pnp.degrade(clean, noise=0 if impulses else 0.005, **model)
     data, flags = hit(data, 0.2 * impulses, False), model | METHODS[name]
+    flags |= {} if impulses else {"noise": 0.005}  # below the floor of an estimate
     guess = pnp.restore(data, max_sweeps=0, **flags | {"prior": "tv"}).image
     assert quality(data, clean, max_sweeps=4, **flags) > psnr(guess[0], clean[0]) + 1
 
