@@ -12,6 +12,7 @@ from pnp.estimation.blur import estimate_blur, taps
 from pnp.experiments.cases import resized, shake_kernel
 from pnp.experiments.common import Table, hardware, sample_image
 from pnp.experiments.convolutions import Stopwatch
+from pnp.restoration.blind import grey_denoiser
 from pnp.restoration.reports import write_report
 
 _NOISE = 0.005
@@ -31,7 +32,8 @@ def _race(size: int, device: torch.device) -> tuple[float, ...]:
     kernel = shake_kernel(max(size / 25, 5), seed=1)
     blurred = pnp.degrade(resized(sample_image(), size), kernel=kernel, noise=_NOISE).to(device)
     finding, restoring = Stopwatch(device), Stopwatch(device)
-    found = finding.timed(lambda: estimate_blur(blurred, _NOISE))().kernel
+    estimate = finding.timed(lambda: estimate_blur(blurred, _NOISE, denoise=grey_denoiser(device)))
+    found = estimate().kernel
     restoring.timed(lambda: pnp.restore(blurred, kernel=kernel, device=str(device)))()
     cosine = taps.likeness(found, torch.from_numpy(kernel).to(found))
     return size, finding.seconds, restoring.seconds, finding.seconds / restoring.seconds, cosine

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import signal
 from torch import Tensor
 
+from pnp.denoiser import load_denoiser
 from pnp.errors import InputError, muted, notes
 from pnp.estimation.blur import Estimate, estimate_blur, estimate_grid, taps
+from pnp.estimation.blur.refine import Denoise
 from pnp.estimation.sky import STAR_RADIUS, is_star_field
 from pnp.estimation.white_noise import estimate_noise
 from pnp.io.kernels import load_kernel
@@ -23,6 +24,7 @@ from pnp.restoration.optics import Optics, reduction_kernel
 from pnp.restoration.options import Options
 
 _STARS = "stars have no edges to show it, but a cut-out of one of them is the kernel"
+_TILE, _HALO = 448, 12
 _SURROUND = 0.35  # of its side: the zeros round a kernel, which tell a reader that it is clean
 
 
@@ -45,7 +47,8 @@ def find_kernel(observation: Observation, options: Options, optics: Optics) -> d
     elif options.varying:
         found = estimate_grid(data, noise, broken, options.kernel_grid, size=size, guesses=seen)
     else:
-        found = estimate_blur(data, noise, broken, size=size, guess=seen)
+        denoise = grey_denoiser(data.device)
+        found = estimate_blur(data, noise, broken, size=size, guess=seen, denoise=denoise)
     _tell(found, options)
     if guess is not None and found.doubt:
         return {"kernel_shape": "given", "kernel": given_kernel(options, optics).tolist()}
@@ -58,6 +61,12 @@ def find_kernel(observation: Observation, options: Options, optics: Optics) -> d
     margins = [(0, 0)] * (kernel.ndim - 2)
     margins += [(2 + int(_SURROUND * side),) * 2 for side in kernel.shape[-2:]]
     return {"kernel_shape": found.name, "kernel": np.pad(kernel.numpy(), margins).tolist()}
+
+
+def grey_denoiser(device: torch.device) -> Denoise:
+    """The bundled one, whatever the restoration's prior. Tiles keep its memory small."""
+    network = load_denoiser("grey", tile=_TILE, halo=_HALO).to(device).requires_grad_(False)
+    return lambda x, sigma: torch.cat([network(region, sigma) for region in x.split(1)])
 
 
 def given_kernel(options: Options, optics: Optics) -> np.ndarray:
@@ -139,6 +148,8 @@ def _at_scale(kernel: Tensor, options: Options) -> Tensor:
     spaced = np.zeros([int(scale) * (side - 1) + 1 for side in kernel.shape])
     spaced[:: int(scale), :: int(scale)] = kernel.numpy()
     reduction = reduction_kernel(int(scale), options.sampling == "centre")
+    from scipy import signal  # slow to import
+
     return torch.from_numpy(signal.convolve2d(spaced, reduction))
 
 

@@ -26,7 +26,7 @@ _CLEAR_ADVANTAGE = 0.01
 _GROSS_ERROR, _GROSS_SIZE = 0.16, 0.6
 _ERROR_WEIGHT = 2.0  # the error gathers at edges, and so does more harm than white noise would
 _GLARE = 2  # pixels round a clipped one
-_CELL_ERROR = 0.02  # of the contrast: a blur that varies between cells varies within them too
+_CELL_ERROR = 0.05  # of the contrast, over the cells a side: a blur varies within a cell too
 _TRUST = (0.25, 4.0)
 
 
@@ -41,7 +41,8 @@ def fitted(scene: Scene, source: Source, optics: Optics, prior: Prior, findings:
     if options.kernel is None and options.scale > 1:
         return _without_halos(scene, source, findings) if options.noise == "auto" else scene
     if options.varying and optics.estimated and options.noise == "auto":
-        return replace(scene, level=math.hypot(scene.level, _CELL_ERROR))
+        error = _CELL_ERROR / max(options.kernel_grid)
+        return replace(scene, level=math.hypot(scene.level, error))
     if options.kernel is None or options.scale > 1 or options.varying:
         return scene
     image, avoided = scene.geometry.frame.of(scene.guess())[0], _avoided(scene)

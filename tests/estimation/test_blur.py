@@ -5,11 +5,14 @@ import pytest
 import skimage.data
 import torch
 from PIL import Image
-from scipy import signal
+from scipy import ndimage, signal
 
 from pnp.estimation.blur import Estimate, estimate_blur, estimate_grid, taps
 from pnp.estimation.blur.plane import Plane
+from pnp.estimation.blur.poses import _Projection
+from pnp.estimation.blur.refine import refined
 from pnp.io.kernels import load_kernel
+from pnp.restoration.blind import grey_denoiser
 
 SCENE = skimage.data.astronaut().mean(2) / 255
 SQUARES = np.kron(np.random.default_rng(0).uniform(0.1, 0.9, (11, 11)), np.ones((11, 11)))
@@ -86,6 +89,42 @@ def test_each_cell_has_its_kernel_and_a_blank_one_takes_its_neighbours():
     found = estimate_grid(image, NOISE, missing, (1, 3)).kernel[0]
     assert min(likeness(*pair) for pair in zip(found, kernels, strict=False)) > 0.85
     assert torch.equal(found[2], found[1])
+
+
+def test_poses_give_each_place_its_shifted_kernels_and_the_adjoint_holds():
+    random = torch.Generator().manual_seed(0)
+    poses = torch.rand(3, 5, 7, generator=random)
+    projection = _Projection(poses.shape, torch.tensor([[0.0, 0.0], [-0.6, 0.8]]))
+    still, corner = projection.kernels(poses)
+    padded = np.pad(poses.numpy(), ((0, 0), (1, 1), (1, 1)))
+    moved = [ndimage.shift(padded[a + 1], (-0.8 * a, -0.6 * a), order=1) for a in (-1, 0, 1)]
+    assert np.allclose(still, padded.sum(0), atol=1e-5)
+    assert np.allclose(corner[1:-1, 1:-1], sum(moved)[1:-1, 1:-1], atol=1e-5)
+    other = torch.rand(2, *projection.shape, generator=random)
+    pulled = projection.adjoint(taps.spectrum(other, projection.grid))
+    assert torch.isclose((pulled * poses).sum(), (projection.kernels(poses) * other).sum(), 1e-4)
+
+
+def test_a_turn_about_a_corner_gives_even_a_blank_cell_its_kernel():
+    scene = np.kron(np.random.default_rng(1).uniform(0.1, 0.9, (15, 15)), np.ones((13, 13)))
+    scene = ndimage.rotate(scene, 20, reshape=False, order=1, mode="reflect")
+    scene[:80, 115:] = 0.5
+    down, across = np.mgrid[:195, :195]
+    turns = np.linspace(-0.025, 0.025, 15)
+    views = [(down + turn * across, across - turn * down) for turn in turns]
+    image = np.mean([ndimage.map_coordinates(scene, v, order=1, mode="reflect") for v in views], 0)
+    found = estimate_grid(torch.from_numpy(image).float()[None, None], NOISE, None, (3, 3)).kernel
+    upright, level = (load_kernel(f"motion:8,{angle}") for angle in (79, 11))
+    assert likeness(found[0, 2], upright) > 0.7 > likeness(found[0, 2], level)
+    assert likeness(found[2, 0], level) > 0.7 > likeness(found[2, 0], upright)
+
+
+def test_refining_under_the_denoiser_brings_a_kernel_closer():
+    plane, rough = Plane.of(observed(hook()), NOISE), ndimage.gaussian_filter(hook(), 1.0)
+    start, denoise = torch.from_numpy(rough).float(), grey_denoiser(torch.device("cpu"))
+    better = refined([plane], plane.contrast, start / start.sum(), 31, denoise)
+    assert likeness(better, hook()) > likeness(rough, hook()) + 0.03
+    assert better.min() >= 0 and better.sum() == pytest.approx(1)
 
 
 def test_a_large_picture_is_read_where_edges_cross():

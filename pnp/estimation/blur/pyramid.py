@@ -17,11 +17,11 @@ from pnp.estimation.blur import taps
 from pnp.estimation.blur.cartoon import Cartoon
 from pnp.estimation.blur.plane import PIXELS, Plane
 
-_STEP = math.sqrt(2)
+STEP = math.sqrt(2)
 _SMALLEST_PLANE, _SMALLEST_KERNEL = 40, 5
 _CONTEST_ENDS = 2  # the level of half the resolution
 _SHAPED = 13  # from this side on, a kernel differs from its mirror image
-_ROUNDS, _INERTIA = 8, 0.6
+_ROUNDS, INERTIA = 8, 0.6
 _FIRST_PRICE, _LAST_PRICE = 3.0, 0.9
 
 
@@ -44,21 +44,21 @@ class Found(NamedTuple):
 def free_kernel(plane: Plane, limit: int, guess: Tensor | None = None) -> Found:
     """With sides of at most `limit`. A `guess` takes the place of the coarsest levels."""
     most = min(min(plane.values.shape) / _SMALLEST_PLANE, limit / _SMALLEST_KERNEL)
-    levels = int(math.log(max(most, 1), _STEP))
+    levels = int(math.log(max(most, 1), STEP))
     searches = [Found(plane.values.new_ones(1, 1), 0.0, habit) for habit in (CAUTIOUS, BOLD)]
     if guess is not None:
         levels = min(levels, _CONTEST_ENDS + 1)
-        searches = [Found(taps.enlarged(guess, _STEP ** -(levels + 1)), 0.0)]
+        searches = [Found(taps.enlarged(guess, STEP ** -(levels + 1)), 0.0)]
     for level in range(levels, -1, -1):
-        side = min(max(_SMALLEST_KERNEL, math.ceil(limit / _STEP**level)), limit)
+        side = min(max(_SMALLEST_KERNEL, math.ceil(limit / STEP**level)), limit)
         best = max(searches, key=lambda found: found.explained)
         if level < _CONTEST_ENDS:
             searches = [best]
         elif len(searches) == 2 and max(taps.centred(best.kernel, 0, side).shape) >= _SHAPED:
             # A kernel and its mirror image have the same power, and are easily confused.
             searches.append(best._replace(kernel=best.kernel.flip(0, 1)))
-        reduced, pixels = plane.reduced(_STEP**level), PIXELS // (3 if level else 1)
-        starts = [taps.centred(taps.enlarged(k, _STEP), h.margin, side) for k, _, h in searches]
+        reduced, pixels = plane.reduced(STEP**level), PIXELS // (3 if level else 1)
+        starts = [taps.centred(taps.enlarged(k, STEP), h.margin, side) for k, _, h in searches]
         regions = reduced.regions(max(max(start.shape) for start in starts), pixels)
         searches = [
             _settled(regions, plane.contrast, start, found.habit)
@@ -74,13 +74,18 @@ def polished(plane: Plane, limit: int, guess: Tensor) -> Found:
     return found._replace(kernel=taps.centred(found.kernel, 0, limit))
 
 
+def prices() -> list[float]:
+    """Of an edge, in each round on a level."""
+    fall = _LAST_PRICE / _FIRST_PRICE
+    return [_FIRST_PRICE * fall ** (step / (_ROUNDS - 1)) for step in range(_ROUNDS)]
+
+
 def _settled(regions: list[Plane], contrast: float, kernel: Tensor, habit: Habit) -> Found:
     """After some rounds of both steps, in which the cartoon gains ever weaker edges."""
     cartoon, ahead = Cartoon(regions, kernel.shape, contrast), kernel
-    for step in range(_ROUNDS):
-        price = _FIRST_PRICE * (_LAST_PRICE / _FIRST_PRICE) ** (step / (_ROUNDS - 1))
+    for step, price in enumerate(prices()):
         fitted = cartoon.misfit(ahead, cartoon.edges(ahead, price)).best()
         old, kernel = kernel, taps.pruned(fitted, habit.faint)
-        ahead = torch.lerp(old, kernel, 1 + _INERTIA * (step > 0)).clamp_min(0)
+        ahead = torch.lerp(old, kernel, 1 + INERTIA * (step > 0)).clamp_min(0)
         ahead /= ahead.sum()
     return Found(kernel, cartoon.explained(kernel), habit)

@@ -77,14 +77,14 @@ def pruned(kernel: Tensor, faint: float) -> Tensor:
 def enlarged(kernel: Tensor, factor: float) -> Tensor:
     """For an image `factor` times as large, with its centre of mass on the middle tap."""
     rows, columns = (
-        _interpolation(side, factor, place, kernel)
+        interpolation(side, factor, place, kernel)
         for side, place in zip(kernel.shape, centre_of_mass(kernel), strict=True)
     )
     kernel = rows @ kernel @ columns.T
     return kernel / kernel.sum()
 
 
-def _interpolation(side: int, factor: float, middle: float, like: Tensor) -> Tensor:
+def interpolation(side: int, factor: float, middle: float, like: Tensor) -> Tensor:
     """Each old tap is shared among the new taps that are near where it lands."""
     new = offsets(2 * math.ceil((side // 2 + 1) * factor) + 1, like)
     distance = (new[:, None] - (offsets(side, like) - middle) * factor).abs()
