@@ -37,13 +37,19 @@ def find_lights(
     glare = data.new_zeros(data.shape[-2:], dtype=torch.bool)
     coverage = operator.adjoint(torch.ones_like(data[0, 0])).clamp_min_(0)
     coverage += 0.02 * coverage.max()
-    planes = (tensor.flatten(0, 1) for tensor in (data, clipped, guess, lamps))
-    for observed, white, x, own in zip(*planes, strict=True):
+
+    def search(observed: Tensor, white: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        x = _richardson_lucy(operator, observed, white, x.clamp_min(0.02), coverage)
+        lit = operator.adjoint(white.to(x)) > 0.1 * coverage
+        return x, lit.logical_and_(x > LAMP + _NOISE_GAIN * noise)
+
+    planes = [tensor.flatten(0, 1) for tensor in (data, clipped, guess)]
+    if len(planes[0]) > 1 and not search(*(p.amax(0) for p in planes))[1].any():
+        return Lights(lamps, glare)  # most pictures have none, as their brightest channel shows
+    for observed, white, x, own in zip(*planes, lamps.flatten(0, 1), strict=True):
         if white.any():
-            x = _richardson_lucy(operator, observed, white, x.clamp_min(0.02), coverage)
-            own.copy_(x > LAMP + _NOISE_GAIN * noise)
-            own &= operator.adjoint(white.to(x)) > 0.1 * coverage
-            glare |= operator.apply(x.sub_(LAMP).mul_(own)) > noise / 2
+            x, found = search(observed, white, x)
+            glare |= operator.apply(x.sub_(LAMP).mul_(own.copy_(found))) > noise / 2
     return Lights(lamps, glare)
 
 

@@ -32,9 +32,10 @@ class Regulariser:
     that suit it where the user gave none. `tuning` holds, by solver, the settings that differ from
     that solver's usual ones. `denoise` is D(x, σ), if there is one. `facts` go into the report.
 
-    A strong guess comes from denoising at the multiples of σ in `annealing`, and the image is drawn
-    to it with the weight `tether`. The picture has `settled` when a sweep moves it by less than
-    this root mean square. If `direct`, one denoising step will do.
+    A strong guess comes from denoising at the multiples of σ in `annealing`, the first `coarse` of
+    them at half the size, and the image is drawn to it with the weight `tether`. The picture has
+    `settled` when a sweep moves it by less than this root mean square. If `direct`, one denoising
+    step will do.
     """
 
     terms: tuple[Term, ...]
@@ -50,6 +51,7 @@ class Regulariser:
     tether: float = 0.0
     settled: float = 0.0
     direct: bool = False
+    coarse: int = 0
 
 
 class Prior(ABC):

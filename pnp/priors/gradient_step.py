@@ -28,8 +28,9 @@ from pnp.terms.anchor import Anchor
 _START_ITERATIONS = 6
 _ANCHOR, _TETHER = 0.02, 0.12  # of λ
 _TOLERANCES = {"quick": 0.02, "normal": 1e-4}
-_QUICK, _USUAL, _FILLING = (6, 2.6), (8, 5, 3.2, 2), (8, 6.6, 5.4, 4.4, 3.6, 3, 2.4, 2)  # of σ
-_SETTLED = {False: 0.12, True: 0.4}  # of σ
+_QUICK, _LARGE, _USUAL = (7, 4), (8, 6, 3.4), (9, 6, 4, 2.6)  # of σ
+_FILLING = (8, 6.6, 5.4, 4.4, 3.6, 3, 2.4, 2)
+_SETTLED = {False: 0.6, True: 1.0}  # of σ
 _COSTLY = 1_500_000  # pixels
 _IMPULSE_SIGMAS = (0.025, 0.2)
 
@@ -108,8 +109,10 @@ class GradientStep(Prior):
         alone, quick = scene.kind == "denoise", options.effort == "quick"
         strong = ours and not alone and options.operator is None and options.max_sweeps != 0
         strong = strong and scene.noise.convex and (options.solver == "auto" or not options.literal)
-        levels = _QUICK if quick else _FILLING if scene.kind == "inpaint" else _USUAL
-        start: dict[str, Any] = {"annealing": levels if strong else ()}
+        large = scene.blurred and scene.data.ndim == 4 and scene.pixels >= _COSTLY
+        levels = _FILLING if scene.kind == "inpaint" else _LARGE if large else _USUAL
+        start: dict[str, Any] = {"annealing": (_QUICK if quick else levels) if strong else ()}
+        start["coarse"] = int(large)
         if options.solver != "auto" or options.effort == "exact" or not (ours or quick):
             return start
         alone = alone and scene.strength is None
@@ -119,7 +122,7 @@ class GradientStep(Prior):
         cost = 1.0 if quick else min(scene.pixels / _COSTLY, 1.0)
         if alone:
             return start | {"direct": cost == 1 and options.final_denoise}
-        return start | {"settled": _SETTLED[quick] * sigma * cost**0.7}
+        return start | {"settled": _SETTLED[quick] * sigma * cost**1.2}
 
     def _halo(self, like: Tensor, plan: Plan) -> int:
         """An exact one is the receptive radius for a tile, and twice that for a block."""

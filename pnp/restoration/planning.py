@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 _ECONOMIES = [*((n, False) for n in range(8, 2, -1)), *((n, True) for n in (3, 2, 1))]
 _ROOMY_TILE = 384**2  # smaller tiles lose more to their halos than a longer history gains
+_BRISK_TILE = 900**2
 _WINDOW_HISTORY = 5
 _REACH, _HOLE_REACH, _VOLUME_REACH = 24, 64, 24  # of a window's halo, beyond the kernel's
 _SMALLEST_CORE = {2: 96, 3: 24}  # by the number of axes
@@ -126,7 +127,19 @@ def _whole_plan(
         grids = finer_grids(geometry.extent)
         roomy = next(g for g in grids if window_pixels(geometry.extent, g, 0) <= _ROOMY_TILE)
     plan = next((plan for plan in plans if cost(plan, roomy) <= budget.room), plans[-1])
-    return replace(plan, grid=fit_grid(geometry.extent, lambda g: cost(plan, g), budget, blocks))
+    grid = fit_grid(geometry.extent, lambda g: cost(plan, g), budget, blocks)
+    if blocks is None and like.is_cpu and _tiled_freely(prior, geometry):
+        grids = finer_grids(geometry.extent)
+        brisk = next(g for g in grids if window_pixels(geometry.extent, g, 0) <= _BRISK_TILE)
+        grid = max(grid, brisk, key=math.prod)
+    return replace(plan, grid=grid)
+
+
+def _tiled_freely(prior: Prior, geometry: Geometry) -> bool:
+    """On a CPU, tiles of a large picture cost less in halos than fresh memory does in faults."""
+    large = len(geometry.shape) == 2 and math.prod(geometry.shape) > 2 * _BRISK_TILE
+    options = prior.options
+    return large and prior.name == "gs" and not (_one_objective(options) or options.literal)
 
 
 class _Cutting:

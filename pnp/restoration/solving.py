@@ -19,7 +19,7 @@ from pnp.restoration.restorer import Restorer
 from pnp.restoration.scene import Scene
 from pnp.restoration.strength import search_strength
 from pnp.restoration.survey import survey
-from pnp.restoration.watching import Callback, Progress, Watcher, part_of
+from pnp.restoration.watching import Callback, Progress, Watcher, after_guess, part_of
 from pnp.runtime.devices import tuned_convolutions
 
 _CLEAN = 0.006  # of the contrast: less noise than this is not worth changing a known pixel for
@@ -80,12 +80,13 @@ def _restore(
     progress: Progress,
     callback: Callback | None,
 ) -> Page:
+    progress, guessing = after_guess(progress)
     watch = functools.partial(
         Watcher, reference=observation.reference, progress=progress, callback=callback
     )
     with tuned_convolutions(autotune=restorer.options.memory is None):
         scene = _scene(restorer, observation, findings, plan)
-        work = stages.Work(scene, restorer.prior, plan, watch)
+        work = stages.Work(scene, restorer.prior, plan, watch, guessing)
         if observation.start is not None:
             work.x = scene.extended(scene.units.inwards(observation.start))
         work, verdict = checked(stages.run(work))

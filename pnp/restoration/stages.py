@@ -34,12 +34,14 @@ Watch = Callable[[Scene, Method], Observer]
 @dataclass
 class Work:
     """What one stage hands to the next. `x` is in the scene's units, with its margins.
-    `point` is the objective at the solver's last iterate, and `seconds` the time of all stages."""
+    `point` is the objective at the solver's last iterate, and `seconds` the time of all stages.
+    `guessing` is told the share of the strong guess that is made."""
 
     scene: Scene
     prior: Prior
     plan: Plan
     watch: Watch | None = None
+    guessing: Callable[[float], None] | None = None
     x: Tensor | None = None
     result: Result | None = None
     point: Point | None = None
@@ -70,7 +72,7 @@ def start(work: Work) -> None:
     if model.prior.annealing and isinstance(model.fit, Smooth) and (weight or work.x is None):
         # An enlarged periodic image may trade one border against the other, unseen by the prior.
         wraps = work.scene.options.boundary == "periodic" and work.scene.kind == "enlarge"
-        guess = annealed(model, model.bounds.project_(work.scene.guess()), wraps)
+        guess = annealed(model, model.bounds.project_(work.scene.guess()), wraps, work.guessing)
         if weight:
             work.tether = Anchor.everywhere(guess.clone(), weight, _RIM * wraps)
             work.assemble(model)

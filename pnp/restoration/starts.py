@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
+from functools import partial
 
 import torch.nn.functional as F
 from torch import Tensor
 
+from pnp.operators import Blur
 from pnp.restoration.model import Model
 from pnp.restoration.scene import Scene
 from pnp.solvers import HalfQuadratic, QuasiNewton, solve
@@ -14,28 +17,49 @@ from pnp.solvers.half_quadratic import nearest_fit
 from pnp.terms import LeastSquares, PlugAndPlay, Problem, Smooth
 from pnp.terms.total_variation import SmoothedVariation
 
-_MOMENTUM = 0.6
-_FITTING_STEPS = {True: 4, False: 12}  # by whether the data term is least squares
+_MOMENTUM = 0.65
+_THIN_MARGINS = 1.1  # the unknowns over the observed pixels
 _WRAP = 8  # pixels
 _FILLING, _FILLING_SWEEPS = 0.01, 15
 
 
-def annealed(model: Model, z: Tensor, wraps: bool = False) -> Tensor:
+def annealed(
+    model: Model, z: Tensor, wraps: bool = False, tell: Callable[[float], None] | None = None
+) -> Tensor:
     """Half-quadratic splitting with momentum, at each of the prior's `annealing` multiples of σ.
     λσ² stays the same throughout, so this leads towards the minimiser that is sought. If the image
-    `wraps` round, the denoiser is shown that."""
+    `wraps` round, the denoiser is shown that. `tell` hears the share of the calls that is done."""
     prior, fit, bounds = model.prior, model.fit, model.bounds
     assert prior.denoise and prior.sigma and isinstance(fit, Smooth)
     x, last, rim = z, None, min(_WRAP, *z.shape[-2:]) * wraps
-    steps = _FITTING_STEPS[isinstance(fit, LeastSquares)]
-    for multiple in prior.annealing:
-        x = nearest_fit(fit, bounds, x, z, multiple**2 / prior.strength, steps)
-        clean = prior.denoise(
-            F.pad(x, (rim,) * 4, "circular") if rim else x, multiple * prior.sigma
-        )
+    steps = _fitting(fit, z, hurried=prior.coarse > 0)
+    for call, multiple in enumerate(prior.annealing):
+        x = nearest_fit(fit, bounds, x, z, multiple**2 / prior.strength, *steps)
+        denoise = partial(_coarsely, prior.denoise) if call < prior.coarse else prior.denoise
+        clean = denoise(F.pad(x, (rim,) * 4, "circular") if rim else x, multiple * prior.sigma)
         clean = bounds.project_(clean[..., rim:-rim, rim:-rim].contiguous() if rim else clean)
         z, last = clean if last is None else last.lerp_(clean, 1 + _MOMENTUM), clean.clone()
-    return nearest_fit(fit, bounds, x, z, 1 / prior.strength, steps)
+        if tell is not None:
+            tell((call + 1) / len(prior.annealing))
+    return nearest_fit(fit, bounds, x, z, 1 / prior.strength, *steps)
+
+
+def _fitting(fit: Smooth, x: Tensor, hurried: bool) -> tuple[int, int]:
+    """The steps towards the data, and the iterations in each. A plain blur's preconditioner errs
+    only in the margins. Under another loss it is too rough to be worth iterating on."""
+    if not isinstance(fit, LeastSquares):
+        return (16, 0) if hurried else (30, 1)
+    if not isinstance(fit.operator, Blur):
+        return 4, 4
+    return 2 if x.numel() < _THIN_MARGINS * fit.data.numel() * fit.operator.scale**2 else 4, 4
+
+
+def _coarsely(denoise: Callable[[Tensor, float], Tensor], x: Tensor, sigma: float) -> Tensor:
+    """At half the size, where white noise is half as strong. The finest detail stays as it is."""
+    height, width = x.shape[-2:]
+    small = F.avg_pool2d(x, 2, ceil_mode=True)
+    change = F.interpolate(denoise(small, sigma / 2).sub_(small), None, 2, "bicubic")
+    return x + change[..., :height, :width]
 
 
 def for_own_operator(model: Model, scene: Scene, x: Tensor) -> Tensor:

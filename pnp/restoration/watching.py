@@ -20,10 +20,23 @@ Progress = Callable[[float, str], None]
 Callback = Callable[[Tensor, Record], object]
 """Is shown the B×C×H×W iterate on the unit scale. True stops the solve."""
 
+_GUESS_SHARE = 0.6  # of the time, on an image large enough for anyone to wait
+
 
 def part_of(progress: Progress, index: int, count: int) -> Progress:
     """The progress of one among so many equal parts."""
     return lambda share, text: progress((index + share) / count, text)
+
+
+def after_guess(progress: Progress) -> tuple[Progress, Callable[[float], None]]:
+    """The progress of a solve, and that of the strong guess which may come before it."""
+    spent = 0.0
+
+    def guessing(share: float) -> None:
+        nonlocal spent
+        progress(spent := _GUESS_SHARE * share, "first guess")
+
+    return lambda share, text: progress(spent + (1 - spent) * share, text), guessing
 
 
 @dataclass

@@ -69,14 +69,16 @@ class HalfQuadratic:
 
 
 def nearest_fit(
-    fit: Smooth, bounds: Bounds, x: Tensor, z: Tensor, step: float, inner: int
+    fit: Smooth, bounds: Bounds, x: Tensor, z: Tensor, step: float, inner: int, iterations: int = 4
 ) -> Tensor:
-    """The prox of the data term at z, or `inner` steps towards it from the last estimate x."""
+    """The prox of the data term at z, or `inner` steps towards it from the last estimate x, whose
+    directions take so many `iterations`."""
     if isinstance(fit, LeastSquares) and (fit.clipped is None or not fit.operator.exact):
         nearest = z - solve_in_place(fit.operator, fit.gradient(z), step, inner)
         if bounds.indicator(nearest) == 0:
             return nearest
     weight = z.new_full((), step**-0.5)
     tether = LeastSquares(Weighted(weight, Identity()), weight * z)
-    states = QuasiNewton(step, memory=min(inner, 4)).iterate(Problem(Sum(fit, tether), bounds), x)
+    solver = QuasiNewton(step, min(inner, 4), iterations)
+    states = solver.iterate(Problem(Sum(fit, tether), bounds), x)
     return next(itertools.islice(states, inner, None)).x
