@@ -21,7 +21,7 @@ _FLAT = 1.3  # a picture with less contrast than this many times its noise shows
 _SHARP_PEAK, _SHARP_WIDTH = 0.42, 1.2  # sharp photographs give a higher and narrower kernel
 _CONVINCING = 0.75  # the share of the slopes that a kernel must explain
 _BETTER = 0.005  # what a search must add to that share to beat a kernel that is nearly right
-_OVERFITTED = 0.015  # what kernels that are fitted cell by cell gain by that alone
+_OVERFITTED = 0.005  # what kernels that are fitted cell by cell gain by that alone
 _AT_THE_RIM = 0.03
 _OVERLAP = 0.15  # of a cell, on each side
 
