@@ -6,10 +6,13 @@ import numpy as np
 
 SIDE = 8
 _INDEX = np.arange(SIDE)
-_COSINES = np.cos(np.pi * _INDEX[:, None] * (_INDEX + 0.5) / SIDE)
-_COSINES /= np.linalg.norm(_COSINES, axis=1, keepdims=True)
-_DCT = np.kron(_COSINES, _COSINES).T.astype(np.float32)
+COSINES = np.cos(np.pi * _INDEX[:, None] * (_INDEX + 0.5) / SIDE)
+COSINES /= np.linalg.norm(COSINES, axis=1, keepdims=True)
+_DCT = np.kron(COSINES, COSINES).T.astype(np.float32)
 _RADII = np.hypot(_INDEX[:, None], _INDEX).ravel()
+LUMA = (0.299, 0.587, 0.114)
+"""The brightness that JPEG keeps sharp."""
+
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 """From red, green and blue to brightness and two colour differences. White noise stays white."""
 

@@ -64,6 +64,10 @@ class Noise:
         """A curve to put the data through. `curved`: the prior does not mind one."""
         return None
 
+    def alone(self) -> float:
+        """The level that counts when there is no blur."""
+        return self.level
+
     def under_blur(self) -> float:
         """The level that counts when the image is deblurred or enlarged."""
         return self.level

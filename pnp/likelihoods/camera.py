@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 _TYPICAL_SPREAD = {True: 0.37, False: 0.58}  # over the level, in colour and in grey
 _MIDDLE, _LOSSY = 0.65, 1.25
+_COARSE = 0.09  # of full scale: the blocks of a grey JPEG of quality 10
 _DARK_SHARE = 0.25  # of the variance at mid-grey, in the simulated camera
 _IMPLAUSIBLE = 0.06  # of full scale, as a sample's standard deviation
 _WIDEST = 0.3  # the least variance, over that in the middle: an estimate's ends are unsure
@@ -35,11 +36,13 @@ _WIDEST = 0.3  # the least variance, over that in the middle: an estimate's ends
 @dataclass(frozen=True)
 class Camera(Gaussian):
     """`deviation` is a sample's standard deviation in the middle of the range. `variance` is
-    relative to that there. `compression` is the level of a JPEG's blocks."""
+    relative to that there. `compression` is the level of a JPEG's blocks, and `deblocking` the σ
+    that best removes them, which for fine steps is higher."""
 
     deviation: float
     variance: Variance | None
     compression: float
+    deblocking: float = 0.0
 
     @classmethod
     def estimate(cls, seen: Evidence, options: Degradation) -> Self:
@@ -57,7 +60,10 @@ class Camera(Gaussian):
                     "more was taken for noise than cameras leave; if the picture is all texture, "
                     "that will be smoothed away, so give --noise-model gaussian, or --noise"
                 )
-        return cls(level, max(deviation, level / 8), variance and variance.relative(), seen.blocks)
+        coarseness = seen.blocks / (_COARSE * seen.full_scale * len(seen.image) ** 0.5)
+        deblocking = seen.blocks / min(max(coarseness, 0.25), 1) ** 0.25
+        lossy = seen.blocks, deblocking if options.noise == "auto" else 0.0
+        return cls(level, max(deviation, level / 8), variance and variance.relative(), *lossy)
 
     @staticmethod
     def simulate(clean: Tensor, options: Any, random: Generator, levels: Levels) -> Tensor:
@@ -76,6 +82,9 @@ class Camera(Gaussian):
             return None
         power = self.level**2
         return Stabiliser.of(power * own.intercept, power * own.slope, power * self._least())
+
+    def alone(self) -> float:
+        return max(self.level, self.deblocking)
 
     def under_blur(self) -> float:
         """A solver amplifies most the middle frequencies, where the spectrum has begun to fall."""

@@ -148,7 +148,9 @@ def _observation(
         hidden = torch.from_numpy(picture.alpha[index, *area] == 0)
         hidden = hidden if box is None or picture.alpha[index].any() else None
     clean = _image(reference, layout, index, box and box.times(scale)) if reference else None
-    source = Source(picture.levels, picture.encoded, *lossy, picture.metadata.format == "FITS")
+    steps = picture.quantisation[0] / 255 if picture.quantisation else None
+    sky = picture.metadata.format == "FITS"
+    source = Source(picture.levels, picture.encoded, *lossy, sky, steps)
     return Observation(_image(picture, layout, index, box), source, hidden, clean)
 
 

@@ -110,7 +110,8 @@ def _with_model_error(
 
 
 def _warn(found: Mismatch, ours: bool, optics: Optics) -> None:
-    if found.size < _GROSS_SIZE or (found.error >= _GROSS_ERROR and found.sure):
+    gross = found.error >= _GROSS_ERROR and (found.sure or not optics.estimated)
+    if found.size < _GROSS_SIZE or gross:
         remedy = "so it is applied gently; " if ours else "so expect ringing; drop --noise, "
         notes.warning(
             "the kernel does not fit this image, which holds detail that such a blur would have "

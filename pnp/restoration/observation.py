@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +28,7 @@ class Source:
 
     `encoded`: they are encoded for display. `blocks` is the σ that removes the artefacts of its
     lossy compression, and `compression` their typical size, both of full scale. `sky`: it is
-    in the format of astronomers.
+    in the format of astronomers. `steps` are a JPEG's for the brightness, of full scale.
     """
 
     levels: Levels = UNIT
@@ -35,6 +36,7 @@ class Source:
     blocks: float = 0.0
     compression: float = 0.0
     sky: bool = False
+    steps: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -35,7 +36,7 @@ class Scene:
     `passband` is the share κ of frequencies that the data hold well. The blur acted on the `light`
     that the values encode. `strength`, `sigma` and `bounds` are None where the prior may choose.
     `black` is the file's count of 0, and `floor` the background, if the prior has one.
-    `pixels` are those of the whole result, of which this may be a window.
+    `pixels` are those of the whole result, of which this may be a window. `steps` are a JPEG's.
     """
 
     options: Options
@@ -57,6 +58,7 @@ class Scene:
     black: float = -math.inf
     floor: Tensor | None = None
     pixels: int = 0
+    steps: np.ndarray | None = None
 
     @property
     def blurred(self) -> bool:

@@ -16,6 +16,7 @@ from pnp.priors.base import Prior
 from pnp.restoration.matching import Method, match
 from pnp.restoration.model import Model
 from pnp.restoration.planning import smaller_plan
+from pnp.restoration.quantised import within_steps
 from pnp.restoration.scene import Scene
 from pnp.restoration.starts import annealed, for_own_operator
 from pnp.restoration.texture import with_texture
@@ -126,17 +127,22 @@ def finish(work: Work) -> None:
     else:
         del known
         x = prior.denoise(x, sigma)
-    if _unsure(scene):
-        x = with_texture(x, scene.data, scene.missing, scene.level)
-    work.x = work.model.bounds.project_(x)
+    work.x = work.model.bounds.project_(_given_back(scene, x))
 
 
-def _unsure(scene: Scene) -> bool:
-    """Whether the job is to remove a camera's noise, at a level that was read from the image."""
+def _given_back(scene: Scene, x: Tensor) -> Tensor:
+    """Where a camera's noise or a JPEG's was removed at a level that we chose, some of the picture
+    went with it."""
     noise, options = scene.noise, scene.options
     ours = (options.noise, options.sigma, options.strength) == ("auto", None, None)
-    grainy = isinstance(noise, Camera) and noise.level > noise.compression
-    return ours and grainy and scene.kind == "denoise" and scene.data.ndim == 4
+    if not (ours and isinstance(noise, Camera) and scene.kind == "denoise" and x.ndim == 4):
+        return x
+    if noise.level > noise.compression:
+        return with_texture(x, scene.data, scene.missing, scene.level)
+    if scene.steps is None:
+        return x
+    data = scene.data if scene.missing is None else x.where(scene.missing, scene.data)
+    return within_steps(x, data, scene.steps)
 
 
 def _part(point: Point | None, term: Term) -> Point | None:

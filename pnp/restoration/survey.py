@@ -69,6 +69,7 @@ def survey(
         facts=facts,
         pixels=findings.setdefault("pixels", geometry.frame.area),
         black=units.level_of(source.levels.to_unit(0.0)),
+        steps=None if source.steps is None else source.steps / units.span,
     )
     return _without_glare(fitted(scene, source, optics, prior, findings))
 
@@ -169,7 +170,7 @@ def _noise(
     if options.noise == "auto" and name == "gaussian" and level > _ALL_NOISE:
         notes.warning("nearly all of this picture was taken for noise; if it is not, give --noise")
     level = level if options.noise == "auto" or level > options.noise * 1.001 else options.noise  # type: ignore[operator]
-    used = noise.under_blur() if options.blurred else noise.level
+    used = noise.under_blur() if options.blurred else noise.alone()
     return noise, used, {"noise": level, "noise_model": name, "noise_parameters": parameters}
 
 

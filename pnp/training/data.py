@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from pnp.errors import InputError, notes
+from pnp.estimation.bands import LUMA
 from pnp.io.images import find_images, read_image
 
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _HELD_BACK = 16
 _VALIDATION_SIDE = 128
 
@@ -29,7 +29,7 @@ class _Page:
         pixels = self.samples[top : top + height, left : left + width].astype(np.float32)
         pixels = (pixels - np.float32(self.black)) / np.float32(self.white - self.black)
         if pixels.shape[2] == 3 and channels == 1:
-            pixels = (pixels * _LUMA).sum(2, keepdims=True)
+            pixels = (pixels * np.array(LUMA, np.float32)).sum(2, keepdims=True)
         return np.broadcast_to(pixels, (height, width, channels)).transpose(2, 0, 1)
 
 

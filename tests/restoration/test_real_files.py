@@ -9,9 +9,11 @@ import tifffile
 import torch
 from PIL import Image
 from scipy import ndimage
+from scipy.fft import dctn
 
 import pnp
 from pnp.experiments.cases import shake_kernel
+from pnp.restoration.quantised import within_steps
 
 COLOUR = skimage.data.coffee()[40:104, 200:264] / 255
 GREY = skimage.data.camera()[90:154, 220:284] / 255
@@ -76,6 +78,20 @@ def test_a_cameras_grain_is_removed_from_a_jpeg(restore):
 def test_a_jpegs_blocks_are_removed(restore, clean):
     Image.fromarray(eight_bits(clean)).save("in.jpg", quality=15)
     assert gain(np.array(Image.open("in.jpg")), restore("in.jpg")[0], 255 * clean) > 0.8
+
+
+def test_a_deblocked_picture_stays_within_its_jpegs_steps():
+    random = np.random.default_rng(0)
+    data, x = (torch.from_numpy(random.random((1, 3, 19, 26))) for _ in range(2))
+    steps = random.uniform(0.1, 1, (8, 8))
+    held = within_steps(x.clone(), data, steps)
+    before, after = (
+        dctn(np.tensordot([0.299, 0.587, 0.114], (v - data)[0, :, 8:16, 16:24], 1), norm="ortho")
+        for v in (x, held)
+    )
+    assert np.allclose(after, before.clip(-0.3 * steps, 0.3 * steps))
+    assert not np.allclose(after, before) and torch.equal(held[..., 16:, :], x[..., 16:, :])
+    assert torch.allclose(held.diff(dim=1), x.diff(dim=1))
 
 
 def test_few_photons_give_a_result_finer_than_counts(restore):

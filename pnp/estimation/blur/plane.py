@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_LUMA = (0.299, 0.587, 0.114)  # JPEG keeps this mixture sharp
+from pnp.estimation.bands import LUMA
+
 _CLIPPED, _DARK, _LAMP = 0.985, 0.6, 16
 _PAPER = 0.3  # a picture with more white than this is a page, and its white is no lost light
 PIXELS = 700_000
@@ -28,7 +29,7 @@ class Plane:
     def of(image: Tensor, noise: float, missing: Tensor | None = None) -> Plane:
         """From a 1×C×H×W image. Clipped highlights and missing pixels are not valid."""
         planes = image[0].detach().float()
-        mix = _LUMA if len(planes) == 3 else (1 / len(planes),) * len(planes)
+        mix = LUMA if len(planes) == 3 else (1 / len(planes),) * len(planes)
         values = torch.tensordot(planes.new_tensor(mix), planes, 1)
         lost = ~values.isfinite()
         if missing is not None:
