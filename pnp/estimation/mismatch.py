@@ -18,6 +18,7 @@ from pnp.estimation.samples import busiest_windows
 _ERRORS = (0.01, 0.02, 0.04, 0.08, 0.16, 0.32)
 _SIZES = (0.9, 0.8, 0.7, 0.55, 0.4, 0.2)
 _LEAST_SIDE, _MOST_FREQUENCIES = 40, 2500
+_ESTIMATE_ERROR = 0.12  # of its norm
 _MOST_AVOIDED = 0.02
 _STIFFNESS = np.array([0, 2e-3, 2e-3, 2e-3, 2e-3, 1e-3, 1e-4, 1e-3])
 _LIKELY, _CONVINCING, _SURE = 0.02, 0.04, 0.08  # shares by which the misfit must fall
@@ -47,7 +48,8 @@ def find_mismatch(
     sized: bool = False,
 ) -> Mismatch:
     """For a C×H×W image whose holes are filled, and which is best not judged where `avoided`.
-    A kernel that is `sized` was fitted to this image's edges, which tell its size better."""
+    A kernel that is `sized` was fitted to this image's edges, which tell its size better, and is
+    never exact."""
     if min(image.shape[1:]) < max(_LEAST_SIDE, 1.5 * max(kernel.shape)):
         return Mismatch()
     side = min(max(4 * max(kernel.shape), 64), 320, *image.shape[1:])
@@ -67,12 +69,12 @@ def find_mismatch(
         return Mismatch(size, sure=True)
     if sizes[size].misfit < min((1 - _LIKELY) * exact.misfit, least):
         return Mismatch(_SIZES[0])  # a kernel that is too wide does far more harm than a narrow one
-    if least > (1 - _LIKELY) * exact.misfit:
+    enough = least + _LIKELY / 2 * exact.misfit
+    error = next(key for key, fit in errors.items() if fit.misfit <= enough)
+    error = error if least <= (1 - _LIKELY) * exact.misfit else 0.0
+    if not (error := max(error, sized * _ESTIMATE_ERROR * float(np.linalg.norm(kernel)))):
         return Mismatch()
-    error = next(
-        key for key, fit in errors.items() if fit.misfit <= least + _LIKELY / 2 * exact.misfit
-    )
-    scene, floor = spectrum.parts(errors[error].parameters)
+    scene, floor = spectrum.parts(errors.get(error, exact).parameters)
     wrong = error**2 * spectrum.doubt
     amplification = power / (power + wrong + floor / scene) ** 2
     level = float(np.average(wrong * scene, weights=amplification) ** 0.5)

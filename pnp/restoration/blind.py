@@ -17,6 +17,7 @@ from pnp.estimation.sky import STAR_RADIUS, is_star_field
 from pnp.estimation.white_noise import estimate_noise
 from pnp.io.kernels import load_kernel
 from pnp.io.kernels.grids import load_grid
+from pnp.io.kernels.preparation import as_estimate
 from pnp.io.kernels.writer import write_kernel
 from pnp.restoration.layout import Layout
 from pnp.restoration.observation import Observation
@@ -25,7 +26,6 @@ from pnp.restoration.options import Options
 
 _STARS = "stars have no edges to show it, but a cut-out of one of them is the kernel"
 _TILE, _HALO = 448, 12
-_SURROUND = 0.35  # of its side: the zeros round a kernel, which tell a reader that it is clean
 
 
 def find_kernel(observation: Observation, options: Options, optics: Optics) -> dict[str, Any]:
@@ -58,9 +58,7 @@ def find_kernel(observation: Observation, options: Options, optics: Optics) -> d
     kernel = _at_scale(kernel, options)
     if guess is not None and kernel.shape[-1] % 2:
         kernel = _placed_like(kernel, guess)
-    margins = [(0, 0)] * (kernel.ndim - 2)
-    margins += [(2 + int(_SURROUND * side),) * 2 for side in kernel.shape[-2:]]
-    return {"kernel_shape": found.name, "kernel": np.pad(kernel.numpy(), margins).tolist()}
+    return {"kernel_shape": found.name, "kernel": as_estimate(kernel.numpy()).tolist()}
 
 
 def grey_denoiser(device: torch.device) -> Denoise:

@@ -13,9 +13,10 @@ from pnp.estimation.samples import some_values
 from pnp.restoration import stages
 from pnp.restoration.stages import Work
 
-_POOR, _LOOSE = 1.6, 0.35
+_POOR, _LOOSE, _AMPLE = 1.6, 0.35, 0.5
 _SUSPECT, _STRIPED = 3.4, 6.0  # of `_unsupported`
 _GENTLER, _RETRIES, _CLEARED = 2.5, 2, 0.8
+_UNDERSHOT = 0.03  # of the samples
 _VISIBLE = 0.01  # of the contrast: a smaller residual harms no picture
 _STRAYS = 0.005  # the share of the residual that does not count
 
@@ -69,22 +70,25 @@ def _again(work: Work, factor: float) -> Work:
 
 def _calmed(work: Work, flags: str) -> Work:
     """Allow for more noise as long as that clears a pattern away. Real fine detail stays, and is
-    then kept as it first came out."""
-    excess = _unsupported(work)
+    then kept as it first came out. So it is if far more is allowed for than the residual shows."""
     for _ in range(0 if flags else _RETRIES):
-        if excess < _SUSPECT:
+        if _darker_than_black(work) > _UNDERSHOT:
+            measure, fault = _darker_than_black, "rang below black"
+        elif _unsupported(work) >= _SUSPECT and _fit(work) >= _AMPLE:
+            measure, fault = _unsupported, "showed a pattern that the data do not"
+        else:
             break
         other = _again(work, _GENTLER)
         assert work.result is not None and other.result is not None
         if other.result.stop_reason == "interrupted":
             work.result = replace(work.result, stop_reason="interrupted")
             return work
-        if not (less := _unsupported(other)) < _CLEARED * excess:
+        if other.result.stop_reason == "failed" or not measure(other) < _CLEARED * measure(work):
             break
-        notes.info("the result showed a pattern that the data do not, so the blur is undone gently")
+        notes.info("the result %s, so the blur is undone gently", fault)
         other.seconds += work.seconds
-        work, excess = other, less
-    if excess > _STRIPED:
+        work = other
+    if _unsupported(work) > _STRIPED:
         notes.warning(
             "the result has much fine detail that the data hardly show, and it may be false; %s",
             f"check {flags}" if flags else "check --kernel, or give a higher --noise",
@@ -104,6 +108,16 @@ def _unsupported(work: Work) -> float:
     if (hidden := (scene.geometry.frame.of(x) - once).norm()) < scene.level * once.numel() ** 0.5:
         return 0.0
     return (hidden / operator.apply(scene.extended(once)).sub_(once).norm()).item()
+
+
+def _darker_than_black(work: Work) -> float:
+    """The share of samples that are so by more than the noise, in a picture for display."""
+    scene, x = work.scene, work.x
+    assert x is not None
+    if not scene.encoded or scene.units.stabiliser is not None:
+        return 0.0
+    dark = scene.geometry.frame.of(x) < scene.black - max(scene.level, _VISIBLE)
+    return dark.count_nonzero().item() / dark.numel()
 
 
 def _fit(work: Work) -> float:

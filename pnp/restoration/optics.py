@@ -16,6 +16,7 @@ from pnp.errors import InputError
 from pnp.io.images import read_mask, read_mask_size
 from pnp.io.kernels import Imaging, load_psf
 from pnp.io.kernels.grids import load_grid
+from pnp.io.kernels.preparation import is_estimate
 from pnp.operators import Blur, Box, Identity, Operator, Reduction
 from pnp.operators.reduction import cubic
 from pnp.operators.varying import VaryingBlur
@@ -62,7 +63,7 @@ class Geometry:
 class Optics:
     """The kernel and the mask, loaded once for any number of images that suit `imaging`.
 
-    `given` is the kernel as it was prepared, C×Z×H×W.
+    `given` is the kernel as it was prepared, C×Z×H×W. It is `estimated` if `--kernel auto` made it.
     """
 
     estimated = False
@@ -72,10 +73,12 @@ class Optics:
         self.imaging = imaging or Imaging(as_is=options.kernel_as_is)
         given, self._cells = None, None
         if options.varying and not options.automatic:
-            self._cells = _trimmed_alike(load_grid(_plain(options.kernel), options.kernel_grid))
+            cells = load_grid(_plain(options.kernel), options.kernel_grid)
+            self._cells, self.estimated = _trimmed_alike(cells), is_estimate(cells)
             given = self._cells.mean((0, 1))[None, None]
         elif options.kernel is not None and not options.automatic:
             given = load_psf(_plain(options.kernel), self.imaging)
+            self.estimated = given.shape[:2] == (1, 1) and is_estimate(given)
         self.given = given
         if given is not None and given.shape[1] > 1:
             if options.scale != 1:

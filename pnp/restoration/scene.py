@@ -37,6 +37,7 @@ class Scene:
     that the values encode. `strength`, `sigma` and `bounds` are None where the prior may choose.
     `black` is the file's count of 0, and `floor` the background, if the prior has one.
     `pixels` are those of the whole result, of which this may be a window. `steps` are a JPEG's.
+    An `encoded` picture is for display.
     """
 
     options: Options
@@ -59,6 +60,7 @@ class Scene:
     floor: Tensor | None = None
     pixels: int = 0
     steps: np.ndarray | None = None
+    encoded: bool = False
 
     @property
     def blurred(self) -> bool:

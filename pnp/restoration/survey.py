@@ -70,6 +70,7 @@ def survey(
         pixels=findings.setdefault("pixels", geometry.frame.area),
         black=units.level_of(source.levels.to_unit(0.0)),
         steps=None if source.steps is None else source.steps / units.span,
+        encoded=source.encoded,
     )
     return _without_glare(fitted(scene, source, optics, prior, findings))
 

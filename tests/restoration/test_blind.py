@@ -10,6 +10,7 @@ import pnp
 from pnp.errors import InputError
 from pnp.io.kernels import load_kernel
 from pnp.io.kernels.grids import load_grid
+from pnp.io.kernels.preparation import as_estimate, is_estimate
 from pnp.io.kernels.writer import write_kernel
 
 
@@ -127,3 +128,10 @@ def test_the_benchmark_gives_the_ratio_of_its_times(cli):
         (race,) = json.load(file)["races"]
     ratio = race["estimate s"] / race["restoration s"]
     assert race["side"] == 32 and race["estimate / restoration"] == pytest.approx(ratio)
+
+
+def test_the_zeros_round_a_kernel_mark_it_as_an_estimate():
+    kernel = np.random.default_rng(0).random((5, 9))
+    marked = as_estimate(np.pad(kernel, 4))
+    assert is_estimate(marked) and marked.sum() == pytest.approx(kernel.sum())
+    assert not any(is_estimate(np.pad(kernel, width)) for width in range(9))

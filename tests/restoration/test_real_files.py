@@ -222,3 +222,14 @@ def test_noise_that_was_underrated_is_not_amplified(monkeypatch):
     assert gain(data, stated.image, clean) < -3 and "--noise" in stated.report["warnings"][0]
     monkeypatch.setattr("pnp.estimation.evidence.estimate_noise", lambda *arguments: 0.012)
     assert gain(data, pnp.restore(data, noise_model="gaussian", **flags).image, clean) > 0
+
+
+def test_ringing_below_black_is_calmed(caplog):
+    scene = np.kron(np.random.default_rng(0).random((5, 5)) < 0.3, np.full((12, 12), 0.8))
+    blurred = pnp.degrade(scene.astype(np.float32), kernel="motion:9,0", noise=0.002)
+    data = (255 * blurred.clip(0, 1)).round().astype(np.uint8)
+    with caplog.at_level("INFO", "pnp"):
+        pnp.restore(data, kernel="motion:9,0")
+        assert "below black" not in caplog.text
+        pnp.restore(data, kernel="motion:11,8")
+    assert "below black" in caplog.text
