@@ -54,6 +54,8 @@ class Variation(Prior):
 def default_strength(scene: Scene) -> float:
     """λ for a grey photograph."""
     passband, gain = max(scene.passband, _LEAST_PASSBAND), scene.geometry.gain
+    if scene.kind == "deblur":
+        return 0.9 * scene.level**1.6 * passband**0.15 * gain**2
     return 1.7 * scene.level**1.35 * passband**0.65 * gain**2
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from pnp.errors import notes
 from pnp.estimation.samples import some_values
@@ -14,7 +15,8 @@ from pnp.restoration import stages
 from pnp.restoration.stages import Work
 
 _POOR, _LOOSE, _AMPLE = 1.6, 0.35, 0.5
-_SUSPECT, _STRIPED = 3.4, 6.0  # of `_unsupported`
+_SUSPECT, _STRIPED = 3.4, 7.2  # of `_unsupported`
+_GATHERED = 0.7  # of `_in_the_gaps`; text and speckle stay below it
 _GENTLER, _RETRIES, _CLEARED = 2.5, 2, 0.8
 _UNDERSHOT = 0.03  # of the samples
 _VISIBLE = 0.01  # of the contrast: a smaller residual harms no picture
@@ -74,7 +76,7 @@ def _calmed(work: Work, flags: str) -> Work:
     for _ in range(0 if flags else _RETRIES):
         if _darker_than_black(work) > _UNDERSHOT:
             measure, fault = _darker_than_black, "rang below black"
-        elif _unsupported(work) >= _SUSPECT and _fit(work) >= _AMPLE:
+        elif _unsupported(work) >= _SUSPECT and _fit(work) >= _AMPLE and _in_the_gaps(work):
             measure, fault = _unsupported, "showed a pattern that the data do not"
         else:
             break
@@ -108,6 +110,21 @@ def _unsupported(work: Work) -> float:
     if (hidden := (scene.geometry.frame.of(x) - once).norm()) < scene.level * once.numel() ** 0.5:
         return 0.0
     return (hidden / operator.apply(scene.extended(once)).sub_(once).norm()).item()
+
+
+def _in_the_gaps(work: Work) -> bool:
+    """Whether the hidden detail gathers where the blur passes under a tenth, as against where it
+    passes up to a third. White detail scores 1, a scene's less, and amplified noise more."""
+    geometry, x = work.scene.geometry, work.x
+    assert x is not None
+
+    def share(detail: Tensor) -> Tensor:
+        gaps = geometry.operator.solve(detail, 100.0)
+        return gaps.norm() / geometry.operator.solve(detail, 8.0).sub_(gaps).norm()
+
+    hidden = geometry.frame.spread(geometry.frame.of(x) - geometry.operator.apply(x), x.shape)
+    white = torch.randn(x.shape[-2:], generator=torch.Generator().manual_seed(0)).to(x)
+    return bool(share(hidden) > _GATHERED * share(white.expand_as(x).contiguous()))
 
 
 def _darker_than_black(work: Work) -> float:

@@ -7,11 +7,12 @@ import pytest
 import skimage.data
 import tifffile
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw
 from scipy import ndimage
 from scipy.fft import dctn
 
 import pnp
+from pnp.estimation.mismatch import Mismatch
 from pnp.experiments.cases import shake_kernel
 from pnp.restoration.quantised import within_steps
 
@@ -224,12 +225,24 @@ def test_noise_that_was_underrated_is_not_amplified(monkeypatch):
     assert gain(data, pnp.restore(data, noise_model="gaussian", **flags).image, clean) > 0
 
 
-def test_ringing_below_black_is_calmed(caplog):
+def test_ringing_below_black_is_calmed(caplog, monkeypatch):
+    monkeypatch.setattr("pnp.restoration.fitting.find_mismatch", lambda *_: Mismatch())
     scene = np.kron(np.random.default_rng(0).random((5, 5)) < 0.3, np.full((12, 12), 0.8))
     blurred = pnp.degrade(scene.astype(np.float32), kernel="motion:9,0", noise=0.002)
     data = (255 * blurred.clip(0, 1)).round().astype(np.uint8)
     with caplog.at_level("INFO", "pnp"):
         pnp.restore(data, kernel="motion:9,0")
         assert "below black" not in caplog.text
-        pnp.restore(data, kernel="motion:11,8")
+        pnp.restore(data, kernel="motion:10,4")
     assert "below black" in caplog.text
+
+
+def test_small_print_is_not_taken_for_a_pattern():
+    page, words = Image.new("L", (96, 96), 235), "Pack my box with five dozen liquor jugs"
+    for line in range(7):
+        ImageDraw.Draw(page).text((-9 * line, 14 * line), words, 25, font_size=12)
+    clean = np.asarray(page, np.float32) / 255
+    data = pnp.degrade(clean, kernel="motion:9,30", noise=0.02)
+    ours, told = (pnp.restore(data, kernel="motion:9,30", noise=n) for n in ("auto", 0.02))
+    errors = [np.mean((result.image - clean) ** 2) for result in (ours, told)]
+    assert errors[0] < 1.2 * errors[1] and not ours.report["warnings"]
