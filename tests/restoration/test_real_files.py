@@ -233,7 +233,7 @@ def test_ringing_below_black_is_calmed(caplog, monkeypatch):
     with caplog.at_level("INFO", "pnp"):
         pnp.restore(data, kernel="motion:9,0")
         assert "below black" not in caplog.text
-        pnp.restore(data, kernel="motion:10,4")
+        pnp.restore(data, kernel="motion:9.5,0")
     assert "below black" in caplog.text
 
 
