@@ -72,7 +72,8 @@ def find_mismatch(
     enough = least + _LIKELY / 2 * exact.misfit
     error = next(key for key, fit in errors.items() if fit.misfit <= enough)
     error = error if least <= (1 - _LIKELY) * exact.misfit else 0.0
-    if not (error := max(error, sized * _ESTIMATE_ERROR * float(np.linalg.norm(kernel)))):
+    free = sized and not np.allclose(kernel, kernel[::-1, ::-1])  # not a lens's formula
+    if not (error := max(error, free * _ESTIMATE_ERROR * float(np.linalg.norm(kernel)))):
         return Mismatch()
     scene, floor = spectrum.parts(errors.get(error, exact).parameters)
     wrong = error**2 * spectrum.doubt

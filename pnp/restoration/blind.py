@@ -100,7 +100,8 @@ def save_kernel(path: Path, report: dict[str, Any], layout: Layout) -> None:
         write_kernel(path, np.stack([first[c] for c in range(len(first))]), by_channel=True)
     else:
         notes.info("the pages' kernels differ, so each gets its own numbered file")
-        for number, kernel in enumerate(kernels, 1):
+        own = [np.array(page["kernel"]) for page in report["pages"] if "kernel" in page]
+        for number, kernel in enumerate(own, 1):
             write_kernel(path.with_stem(f"{path.stem}-{number}"), kernel)
 
 

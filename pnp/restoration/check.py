@@ -66,8 +66,15 @@ def checked(work: Work) -> tuple[Work, dict[str, Any]]:
 
 
 def _again(work: Work, factor: float) -> Work:
+    """After Ctrl-C, a finished result is kept if there is one."""
     scene = replace(work.scene, level=factor * work.scene.level)
-    return stages.run(Work(scene, work.prior, work.plan, work.watch))
+    try:
+        return stages.run(Work(scene, work.prior, work.plan, work.watch))
+    except KeyboardInterrupt:
+        if work.result is None:
+            raise
+        work.result = replace(work.result, stop_reason="interrupted")
+        return work
 
 
 def _calmed(work: Work, flags: str) -> Work:
@@ -128,10 +135,14 @@ def _in_the_gaps(work: Work) -> bool:
 
 
 def _darker_than_black(work: Work) -> float:
-    """The share of samples that are so by more than the noise, in a picture for display."""
+    """The share of samples that are so by more than the noise, in a picture for display. It is 0
+    if parts of the scene are truly black, for errors there are clipped with no harm."""
     scene, x = work.scene, work.x
     assert x is not None
     if not scene.encoded or scene.units.stabiliser is not None:
+        return 0.0
+    margin = max(scene.noise.level, _VISIBLE)
+    if (scene.data.amax(1) < scene.black + margin).float().mean() > _UNDERSHOT:
         return 0.0
     dark = scene.geometry.frame.of(x) < scene.black - max(scene.level, _VISIBLE)
     return dark.count_nonzero().item() / dark.numel()

@@ -27,6 +27,7 @@ from pnp.restoration.observation import Held, Observation, Original, Source
 from pnp.restoration.optics import enlarged
 from pnp.restoration.options import Options
 from pnp.restoration.pages import Task, restore_pages
+from pnp.restoration.quantised import Steps
 from pnp.restoration.restorer import Restorer
 from pnp.restoration.watching import Progress
 from pnp.runtime.disk import check_room
@@ -148,7 +149,7 @@ def _observation(
         hidden = torch.from_numpy(picture.alpha[index, *area] == 0)
         hidden = hidden if box is None or picture.alpha[index].any() else None
     clean = _image(reference, layout, index, box and box.times(scale)) if reference else None
-    steps = picture.quantisation[0] / 255 if picture.quantisation else None
+    steps = Steps(picture.quantisation[0] / 255, picture.block_origin) if blocks else None
     sky = picture.metadata.format == "FITS"
     source = Source(picture.levels, picture.encoded, *lossy, sky, steps)
     return Observation(_image(picture, layout, index, box), source, hidden, clean)

@@ -40,7 +40,7 @@ def fitted(scene: Scene, source: Source, optics: Optics, prior: Prior, findings:
         return scene
     if options.kernel is None and options.scale > 1:
         return _without_halos(scene, source, findings) if options.noise == "auto" else scene
-    if options.varying and optics.estimated and options.noise == "auto":
+    if options.varying and optics.estimated and options.noise == "auto" and optics.kernel.size > 1:
         error = _CELL_ERROR / max(options.kernel_grid)
         return replace(scene, level=math.hypot(scene.level, error))
     if options.kernel is None or options.scale > 1 or options.varying:

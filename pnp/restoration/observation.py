@@ -7,13 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pnp.io.images.levels import UNIT, Levels
 from pnp.operators import Box
 from pnp.operators.base import by_planes
+from pnp.restoration.quantised import Steps
 from pnp.terms.curves import Stabiliser
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Source:
 
     `encoded`: they are encoded for display. `blocks` is the σ that removes the artefacts of its
     lossy compression, and `compression` their typical size, both of full scale. `sky`: it is
-    in the format of astronomers. `steps` are a JPEG's for the brightness, of full scale.
+    in the format of astronomers. `steps` are a JPEG's for the brightness.
     """
 
     levels: Levels = UNIT
@@ -36,7 +36,7 @@ class Source:
     blocks: float = 0.0
     compression: float = 0.0
     sky: bool = False
-    steps: np.ndarray | None = None
+    steps: Steps | None = None
 
 
 @dataclass(frozen=True)

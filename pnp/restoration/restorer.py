@@ -56,7 +56,6 @@ class Restorer:
         if estimated:
             other._imaging = replace(self.optics.imaging, step=None)
         other.optics = Optics(other.options, other._imaging)
-        other.optics.estimated |= estimated
         return other
 
     def for_measuring(self) -> Restorer:

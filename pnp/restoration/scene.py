@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -21,6 +20,7 @@ from pnp.operators.weighted import Weighted
 from pnp.restoration.observation import Units
 from pnp.restoration.optics import Geometry
 from pnp.restoration.options import Options
+from pnp.restoration.quantised import Steps
 from pnp.terms import Bounds, LeastSquares
 from pnp.terms.curves import Curve
 
@@ -59,7 +59,7 @@ class Scene:
     black: float = -math.inf
     floor: Tensor | None = None
     pixels: int = 0
-    steps: np.ndarray | None = None
+    steps: Steps | None = None
     encoded: bool = False
 
     @property

@@ -69,7 +69,7 @@ def survey(
         facts=facts,
         pixels=findings.setdefault("pixels", geometry.frame.area),
         black=units.level_of(source.levels.to_unit(0.0)),
-        steps=None if source.steps is None else source.steps / units.span,
+        steps=source.steps and source.steps._replace(sizes=source.steps.sizes / units.span),
         encoded=source.encoded,
     )
     return _without_glare(fitted(scene, source, optics, prior, findings))

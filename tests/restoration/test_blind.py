@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from pnp.io.kernels import load_kernel
 from pnp.io.kernels.grids import load_grid
 from pnp.io.kernels.preparation import as_estimate, is_estimate
 from pnp.io.kernels.writer import write_kernel
+from pnp.restoration.blind import save_kernel
 
 
 def discs(side=96):
@@ -130,8 +132,16 @@ def test_the_benchmark_gives_the_ratio_of_its_times(cli):
     assert race["side"] == 32 and race["estimate / restoration"] == pytest.approx(ratio)
 
 
+def test_each_pages_saved_kernel_is_its_own(tmp_path):
+    kernels = [as_estimate(np.ones((side, side)) / side**2) for side in (3, 7)]
+    report = {"pages": [{"kernel": kernel.tolist()} for kernel in kernels]}
+    save_kernel(tmp_path / "k.npy", report, SimpleNamespace(channels=[None, None]))
+    for number, kernel in enumerate(kernels, 1):
+        assert np.array_equal(np.load(tmp_path / f"k-{number}.npy"), kernel)
+
+
 def test_the_zeros_round_a_kernel_mark_it_as_an_estimate():
-    kernel = np.random.default_rng(0).random((5, 9))
+    kernel = np.random.default_rng(0).random((7, 7))
     marked = as_estimate(np.pad(kernel, 4))
     assert is_estimate(marked) and marked.sum() == pytest.approx(kernel.sum())
     assert not any(is_estimate(np.pad(kernel, width)) for width in range(9))

@@ -14,7 +14,7 @@ from scipy.fft import dctn
 import pnp
 from pnp.estimation.mismatch import Mismatch
 from pnp.experiments.cases import shake_kernel
-from pnp.restoration.quantised import within_steps
+from pnp.restoration.quantised import Steps, within_steps
 
 COLOUR = skimage.data.coffee()[40:104, 200:264] / 255
 GREY = skimage.data.camera()[90:154, 220:284] / 255
@@ -85,9 +85,9 @@ def test_a_deblocked_picture_stays_within_its_jpegs_steps():
     random = np.random.default_rng(0)
     data, x = (torch.from_numpy(random.random((1, 3, 19, 26))) for _ in range(2))
     steps = random.uniform(0.1, 1, (8, 8))
-    held = within_steps(x.clone(), data, steps)
+    held = within_steps(x.clone(), data, Steps(steps, (0, 9)))
     before, after = (
-        dctn(np.tensordot([0.299, 0.587, 0.114], (v - data)[0, :, 8:16, 16:24], 1), norm="ortho")
+        dctn(np.tensordot([0.299, 0.587, 0.114], (v - data)[0, :, 8:16, 17:25], 1), norm="ortho")
         for v in (x, held)
     )
     assert np.allclose(after, before.clip(-0.3 * steps, 0.3 * steps))
@@ -225,16 +225,15 @@ def test_noise_that_was_underrated_is_not_amplified(monkeypatch):
     assert gain(data, pnp.restore(data, noise_model="gaussian", **flags).image, clean) > 0
 
 
-def test_ringing_below_black_is_calmed(caplog, monkeypatch):
+@pytest.mark.parametrize(("dark", "calmed"), [(0.03, True), (0, False)])
+def test_ringing_below_black_is_calmed_unless_the_scene_is_black(caplog, monkeypatch, dark, calmed):
     monkeypatch.setattr("pnp.restoration.fitting.find_mismatch", lambda *_: Mismatch())
-    scene = np.kron(np.random.default_rng(0).random((5, 5)) < 0.3, np.full((12, 12), 0.8))
+    scene = np.kron(np.random.default_rng(0).random((5, 5)) < 0.3, np.full((12, 12), 0.8)) + dark
     blurred = pnp.degrade(scene.astype(np.float32), kernel="motion:9,0", noise=0.002)
     data = (255 * blurred.clip(0, 1)).round().astype(np.uint8)
     with caplog.at_level("INFO", "pnp"):
-        pnp.restore(data, kernel="motion:9,0")
-        assert "below black" not in caplog.text
-        pnp.restore(data, kernel="motion:9.5,0")
-    assert "below black" in caplog.text
+        pnp.restore(data, kernel="motion:9.5,0", effort="quick")
+    assert ("below black" in caplog.text) == calmed
 
 
 def test_small_print_is_not_taken_for_a_pattern():

@@ -94,9 +94,10 @@ def estimate_grid(
     name = "none" if all(estimate.name == "none" for estimate in chosen) else "free"
     lenses = sum(estimate.name not in ("free", "none") for estimate in chosen)
     if guesses is None and name == "free" and 2 * lenses < len(chosen):
-        turning = _turning(plane, parts, size or _largest(plane, None), cells, kernels)
+        turning = _turning(plane, parts, limit := size or _largest(plane, None), cells, kernels)
         if turning is not None:
-            return Estimate(turning.unflatten(0, cells), name)
+            doubt = _doubt(Found(turning.mean(0), 1.0), limit)
+            return Estimate(turning.unflatten(0, cells), name, doubt)
     unsure = len(estimates) - len(sure)
     doubt = f"{unsure} of the {len(estimates)} cells show too few clear edges"
     return Estimate(kernels.unflatten(0, cells), name, doubt if unsure > len(sure) else None)

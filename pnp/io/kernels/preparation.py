@@ -59,8 +59,10 @@ def as_estimate(taps: np.ndarray) -> np.ndarray:
         slice((n - side) // 2, (n + side) // 2)
         for n, side in zip(taps.shape[-2:], sides, strict=True)
     )
-    margins = [(2 + int(_FRAME * side),) * 2 for side in sides]
-    return np.pad(taps[..., *inner], [(0, 0)] * (taps.ndim - 2) + margins)
+    down, across = (2 + int(_FRAME * side) for side in sides)
+    while down == across or sides[0] + 2 * down == sides[1] + 2 * across:
+        across += 1  # a kernel that is padded by hand has equal margins, or is square
+    return np.pad(taps[..., *inner], [(0, 0)] * (taps.ndim - 2) + [(down, down), (across, across)])
 
 
 def is_estimate(taps: np.ndarray) -> bool:
