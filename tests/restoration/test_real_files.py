@@ -232,7 +232,7 @@ def test_ringing_below_black_is_calmed_unless_the_scene_is_black(caplog, monkeyp
     blurred = pnp.degrade(scene.astype(np.float32), kernel="motion:9,0", noise=0.002)
     data = (255 * blurred.clip(0, 1)).round().astype(np.uint8)
     with caplog.at_level("INFO", "pnp"):
-        pnp.restore(data, kernel="motion:9.5,0", effort="quick")
+        pnp.restore(data, kernel="motion:9.3,0", effort="quick")
     assert ("below black" in caplog.text) == calmed
 
 

@@ -55,14 +55,13 @@ def as_estimate(taps: np.ndarray) -> np.ndarray:
     """…×H×W taps in a frame of zeros. The frame says that they are clean, and its width that they
     were estimated, so they are treated alike when they come back from any file or array."""
     sides = cropped(np.abs(taps).reshape(-1, *taps.shape[-2:]).sum(0), 0.0).shape
-    inner = (
-        slice((n - side) // 2, (n + side) // 2)
-        for n, side in zip(taps.shape[-2:], sides, strict=True)
-    )
+    spans = zip(taps.shape[-2:], sides, strict=True)
+    rows, columns = (slice((n - side) // 2, (n + side) // 2) for n, side in spans)
     down, across = (2 + int(_FRAME * side) for side in sides)
     while down == across or sides[0] + 2 * down == sides[1] + 2 * across:
         across += 1  # a kernel that is padded by hand has equal margins, or is square
-    return np.pad(taps[..., *inner], [(0, 0)] * (taps.ndim - 2) + [(down, down), (across, across)])
+    margins = [(0, 0)] * (taps.ndim - 2) + [(down, down), (across, across)]
+    return np.pad(taps[..., rows, columns], margins)
 
 
 def is_estimate(taps: np.ndarray) -> bool:
