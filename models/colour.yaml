@@ -1,8 +1,8 @@
 version: 1
 description: The default prior for colour images, for any σ and any units.
 recipe: >-
-  3.8 core-hours in all: colour-v1's 85 minutes, about 50 to convert it with --equivariant, and 95
-  of configs/train-colour.yaml. Stored as float16.
+  5.9 core-hours in all: colour-v1's 85 minutes, about 145 to convert it with --equivariant and
+  train it on 64-pixel patches, and 125 as in configs/train-colour.yaml. Stored as float16.
 data: >-
   BSDS500 (Arbeláez, Maire, Fowlkes and Malik; 396 of its training and test images), T91 (Yang,
   Wright, Huang and Ma) and General-100 (Dong, Loy and Tang), less any that match a test image;
@@ -18,10 +18,10 @@ architecture:
   equivariant: true
 source:
   file: colour.safetensors
-  sha256: aa2caf788a50ba711481f26dd9c37a03228635e7dc3fca174b1247f4844b9ced
+  sha256: f14256e64d80fd0b2a205ac48f02d572231ba6ed48b71f44f56c76bb1bce2d0f
 scores: # PSNR in dB; docs/reference/models.md has the method
-  cbsd68: {15: 33.89, 25: 31.14, 50: 27.64}
-  set3c: {deblur: 28.20, enlarge: 26.42}
+  cbsd68: {15: 33.93, 25: 31.19, 50: 27.73}
+  set3c: {deblur: 28.32, enlarge: 26.53}
 halo: 20
 # [c, p, q] means c·(noise/0.03)^p·(passband/0.15)^q; see docs/reference/models.md.
 defaults:
