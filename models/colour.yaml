@@ -22,7 +22,7 @@ source:
 scores: # PSNR in dB; docs/reference/models.md has the method
   cbsd68: {15: 33.93, 25: 31.19, 50: 27.73}
   set3c: {deblur: 28.32, enlarge: 26.53}
-halo: 20
+halo: 24
 # [c, p, q] means c·(noise/0.03)^p·(passband/0.15)^q; see docs/reference/models.md.
 defaults:
   deblur: {strength: [0.173, 1.37, 0.4], sigma: [0.0402, 0.3, -0.18]}
