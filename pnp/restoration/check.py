@@ -17,7 +17,8 @@ from pnp.restoration.stages import Work
 _POOR, _LOOSE, _AMPLE = 1.6, 0.35, 0.5
 _SUSPECT, _STRIPED = 3.4, 7.2  # of `_unsupported`
 _GATHERED = 0.7  # of `_in_the_gaps`; text and speckle stay below it
-_GENTLER, _RETRIES, _CLEARED = 2.5, 2, 0.8
+_GENTLER, _RETRIES = 2.5, 2
+_CLEARED, _VANISHED = 0.8, 0.69  # small print fades too, by about a quarter
 _UNDERSHOT = 0.03  # of the samples
 _VISIBLE = 0.01  # of the contrast: a smaller residual harms no picture
 _STRAYS = 0.005  # the share of the residual that does not count
@@ -80,11 +81,16 @@ def _again(work: Work, factor: float) -> Work:
 def _calmed(work: Work, flags: str) -> Work:
     """Allow for more noise as long as that clears a pattern away. Real fine detail stays, and is
     then kept as it first came out. So it is if far more is allowed for than the residual shows."""
-    for _ in range(0 if flags else _RETRIES):
+    for retry in range(0 if flags else _RETRIES):
+        share = _CLEARED
         if _darker_than_black(work) > _UNDERSHOT:
             measure, fault = _darker_than_black, "rang below black"
-        elif _unsupported(work) >= _SUSPECT and _fit(work) >= _AMPLE and _in_the_gaps(work):
+        elif _unsupported(work) >= _SUSPECT and _fit(work) >= _AMPLE:
             measure, fault = _unsupported, "showed a pattern that the data do not"
+            if not _in_the_gaps(work):
+                share = _VANISHED
+                if retry:
+                    break
         else:
             break
         other = _again(work, _GENTLER)
@@ -92,7 +98,7 @@ def _calmed(work: Work, flags: str) -> Work:
         if other.result.stop_reason == "interrupted":
             work.result = replace(work.result, stop_reason="interrupted")
             return work
-        if other.result.stop_reason == "failed" or not measure(other) < _CLEARED * measure(work):
+        if other.result.stop_reason == "failed" or not measure(other) < share * measure(work):
             break
         notes.info("the result %s, so the blur is undone gently", fault)
         other.seconds += work.seconds
