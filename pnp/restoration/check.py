@@ -19,6 +19,7 @@ _SUSPECT, _STRIPED = 3.4, 7.2  # of `_unsupported`
 _GATHERED = 0.7  # of `_in_the_gaps`; text and speckle stay below it
 _GENTLER, _RETRIES = 2.5, 2
 _CLEARED, _VANISHED = 0.8, 0.69  # small print fades too, by about a quarter
+_SMALL = 256**2  # pixels: in a larger picture, the spectrum has shown a wrong kernel already
 _UNDERSHOT = 0.03  # of the samples
 _VISIBLE = 0.01  # of the contrast: a smaller residual harms no picture
 _STRAYS = 0.005  # the share of the residual that does not count
@@ -69,6 +70,7 @@ def checked(work: Work) -> tuple[Work, dict[str, Any]]:
 def _again(work: Work, factor: float) -> Work:
     """After Ctrl-C, a finished result is kept if there is one."""
     scene = replace(work.scene, level=factor * work.scene.level)
+    work.assemble()  # lets go of the network's memory
     try:
         return stages.run(Work(scene, work.prior, work.plan, work.watch))
     except KeyboardInterrupt:
@@ -89,7 +91,7 @@ def _calmed(work: Work, flags: str) -> Work:
             measure, fault = _unsupported, "showed a pattern that the data do not"
             if not _in_the_gaps(work):
                 share = _VANISHED
-                if retry:
+                if retry or work.scene.pixels > _SMALL:
                     break
         else:
             break
