@@ -19,6 +19,7 @@ _SUSPECT, _STRIPED = 3.4, 7.2  # of `_unsupported`
 _GATHERED = 0.7  # of `_in_the_gaps`; text and speckle stay below it
 _GENTLER, _RETRIES = 2.5, 2
 _CLEARED, _VANISHED = 0.8, 0.69  # small print fades too, by about a quarter
+_NEEDED = 1.4  # if the residual grows by more, the data needed that detail
 _SMALL = 256**2  # pixels: in a larger picture, the spectrum has shown a wrong kernel already
 _UNDERSHOT = 0.03  # of the samples
 _VISIBLE = 0.01  # of the contrast: a smaller residual harms no picture
@@ -101,6 +102,8 @@ def _calmed(work: Work, flags: str) -> Work:
             work.result = replace(work.result, stop_reason="interrupted")
             return work
         if other.result.stop_reason == "failed" or not measure(other) < share * measure(work):
+            break
+        if share == _VANISHED and _GENTLER * _fit(other) > _NEEDED * _fit(work):
             break
         notes.info("the result %s, so the blur is undone gently", fault)
         other.seconds += work.seconds
