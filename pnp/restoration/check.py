@@ -84,11 +84,12 @@ def _again(work: Work, factor: float) -> Work:
 def _calmed(work: Work, flags: str) -> Work:
     """Allow for more noise as long as that clears a pattern away. Real fine detail stays, and is
     then kept as it first came out. So it is if far more is allowed for than the residual shows."""
+    excess = _unsupported(work)
     for retry in range(0 if flags else _RETRIES):
         share = _CLEARED
         if _darker_than_black(work) > _UNDERSHOT:
             measure, fault = _darker_than_black, "rang below black"
-        elif _unsupported(work) >= _SUSPECT and _fit(work) >= _AMPLE:
+        elif excess >= _SUSPECT and _fit(work) >= _AMPLE:
             measure, fault = _unsupported, "showed a pattern that the data do not"
             if not _in_the_gaps(work):
                 share = _VANISHED
@@ -107,8 +108,8 @@ def _calmed(work: Work, flags: str) -> Work:
             break
         notes.info("the result %s, so the blur is undone gently", fault)
         other.seconds += work.seconds
-        work = other
-    if _unsupported(work) > _STRIPED:
+        work, excess = other, _unsupported(other)
+    if excess > _STRIPED:
         notes.warning(
             "the result has much fine detail that the data hardly show, and it may be false; %s",
             f"check {flags}" if flags else "check --kernel, or give a higher --noise",
