@@ -10,16 +10,15 @@ from pnp.errors import notes
 from pnp.estimation.sky import STAR_RADIUS, is_star_field
 from pnp.restoration import blind
 from pnp.restoration.observation import Observation
-from pnp.restoration.optics import Optics
-from pnp.restoration.restorer import Restorer
+from pnp.restoration.restorer import Restorer, Task
+from pnp.restoration.sampling import sample
 from pnp.runtime import distributed
 
 
-def adapted(
-    restorer: Restorer, seen: Observation, optics: Optics
-) -> tuple[Restorer, dict[str, Any]]:
-    """The restorer for this image, and its kernel for the report. `optics` suit `seen`, which may
-    be a sample of the image."""
+def adapted(task: Task) -> tuple[Task, dict[str, Any]]:
+    """The task with the restorer that suits its image, and the kernel for the report."""
+    restorer, (seen, optics) = task.restorer, sample(task)
+    seen = seen.to(restorer.device)
     options, facts = restorer.options, {}
     if options.blind:
         facts = blind.find_kernel(seen, options, optics)
@@ -35,7 +34,8 @@ def adapted(
             "this looks like a field of stars, and the learned prior takes faint ones for noise; "
             "--prior roughness keeps their flux, and --prior gs says that you mean it"
         )
-    return restorer, facts
+    del seen
+    return task.done_by(restorer), facts
 
 
 def _starry(seen: Observation) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import os
 from dataclasses import dataclass, replace
@@ -15,19 +14,18 @@ from torch import Tensor
 
 from pnp.errors import InputError, RunError, collected_warnings
 from pnp.io.images import check_distinct, read_image
+from pnp.io.images.levels import UNIT
 from pnp.io.kernels import Imaging
-from pnp.operators import Box
 from pnp.restoration import reports
 from pnp.restoration.blind import kernel_of, save_kernel
-from pnp.restoration.canvas import Canvas
 from pnp.restoration.degrade import observe
 from pnp.restoration.jobs import check_places, side_inputs
 from pnp.restoration.layout import Layout, is_deep
-from pnp.restoration.observation import Held, Observation, Original, Source
 from pnp.restoration.optics import Optics
 from pnp.restoration.options import Degradation, DegradeOptions, Options
-from pnp.restoration.pages import Task, restore_pages
-from pnp.restoration.restorer import Restorer
+from pnp.restoration.original import Held, Original
+from pnp.restoration.pages import restore_pages
+from pnp.restoration.restorer import Restorer, Task
 from pnp.restoration.stack import Measurements, Stack
 from pnp.runtime.devices import choose_device
 
@@ -134,35 +132,20 @@ def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], dict[str, An
     size = like.element_size() * math.prod(stack.pages.shape)
     held = Held(0, int(size * (1 + 3 * options.scale**2)))
     plans = [own.plan(like, held) for own in restorers[: 1 + len(others)]]
-    references, starts = (
+    reference, start = (
         _like_result(name, options, stack, restorer) for name in ("reference", "start")
     )
-    source = Source(stack.levels, encoded=stack.pages.dtype == torch.uint8)
-
-    def observed(index: int) -> Observation:
-        others = (
-            layout.joined(pages.__getitem__, index) if pages else None
-            for pages in (references, starts)
-        )
-        return Observation(layout.joined(stack.unit, index), source, None, *others)
-
-    kept = functools.lru_cache(1)(observed)
-
-    def cut(index: int, box: Box | None) -> Observation:
-        return observed(index) if box is None else kept(index).part(box, int(options.scale))
-
-    def canvas(shape: tuple[int, ...], grid: tuple[int, ...]) -> Canvas:
-        return Canvas(like.new_empty(shape), grid)
+    original = Original(stack, layout, 0, like, held, int(options.scale), reference, start)
+    tasks = [
+        Task(own, plans[index % len(plans)], replace(original, index=index))
+        for index, own in enumerate(restorers)
+    ]
 
     def callback(x: Tensor, record: dict[str, float]) -> object:
         x = x.to(stack.pages.device)
         pages = list(x.unbind(2)) if layout.depth > 1 else [x]
         return options.callback(stack.like_input(pages, options.depth), record)
 
-    tasks = [
-        Task(own, plans[i % len(plans)], Original(like, functools.partial(cut, i), canvas, held))
-        for i, own in enumerate(restorers)
-    ]
     return *restore_pages(tasks, callback=options.callback and callback), layout
 
 
@@ -194,15 +177,15 @@ def _device(options: Options, stack: Stack) -> torch.device:
     return stack.pages.device if unfit or theirs or not stack.pages.is_cpu else device
 
 
-def _like_result(
-    name: str, options: Options, stack: Stack, restorer: Restorer
-) -> list[Tensor] | None:
-    """The pages of an option that is laid out as the result, in the input's units."""
+def _like_result(name: str, options: Options, stack: Stack, restorer: Restorer) -> Stack | None:
+    """An option that is laid out as the result, in the input's units."""
     if (source := getattr(options, name)) is None:
         return None
     if isinstance(source, str | os.PathLike):
         picture = read_image(source)
-        pages = [torch.from_numpy(picture.page(i))[None] for i in range(len(picture.samples))]
+        pages = np.stack([picture.page(index) for index in range(len(picture.samples))])
+        given = Stack(torch.from_numpy(pages))
+        given.levels = UNIT
     else:
         given = Stack(source, options.axes)
         alike = given.pages.dtype == stack.pages.dtype or options.operator is not None
@@ -211,14 +194,13 @@ def _like_result(
             and (name == "start" or stack.pages.is_floating_point() or bool(given.pages.max() > 2))
         )
         given.levels = stack.levels if alike else given.levels
-        pages = [given.unit(index) for index in range(len(given))]
-    shape, wanted = (len(pages), *pages[0].shape[1:]), tuple(stack.pages.shape)
+    given.together, wanted = stack.together, tuple(stack.pages.shape)
     if options.operator is not None:
         geometry = restorer.optics.geometry(stack.unit(0).to(restorer.device))
-        pages, wanted = [torch.cat(pages)], (*(geometry.planes or ()), *geometry.frame.shape)
+        wanted = (*(geometry.planes or ()), *geometry.frame.shape)
     reports.check_like_result(
-        f"--{name}" if name == "reference" else name, shape, wanted, options.scale
+        f"--{name}" if name == "reference" else name, given.pages.shape, wanted, options.scale
     )
-    if name == "start" and not all(page.isfinite().all() for page in pages):
+    if name == "start" and not all(given.unit(i).isfinite().all() for i in range(len(given))):
         raise InputError("start holds NaN or infinity")
-    return list(pages)
+    return given

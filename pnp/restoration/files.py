@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import hashlib
 from dataclasses import replace
 from pathlib import Path
@@ -14,26 +13,23 @@ from torch import Tensor
 from pnp import __version__
 from pnp.errors import InputError, collected_warnings
 from pnp.io.images import Header, Picture, check_output, read_header, read_image, write_image
-from pnp.io.images.formats.jpeg import block_noise
 from pnp.io.kernels.writer import check_kernel_output
 from pnp.io.paths import output_format
 from pnp.operators import Box
 from pnp.restoration import reports
 from pnp.restoration.blind import save_kernel
-from pnp.restoration.canvas import DiskCanvas, discard
+from pnp.restoration.canvas import discard
 from pnp.restoration.jobs import Job, side_inputs
 from pnp.restoration.layout import Layout
-from pnp.restoration.observation import Held, Observation, Original, Source
 from pnp.restoration.optics import enlarged
 from pnp.restoration.options import Options
-from pnp.restoration.pages import Task, restore_pages
-from pnp.restoration.quantised import Steps
-from pnp.restoration.restorer import Restorer
+from pnp.restoration.original import Held, Original
+from pnp.restoration.pages import restore_pages
+from pnp.restoration.restorer import Restorer, Task
 from pnp.restoration.watching import Progress
 from pnp.runtime.disk import check_room
 from pnp.runtime.interrupts import deferred_interrupt
 
-_LOSSY_NOISE = 0.008  # for a lossy file that does not tell how lossy
 _PLOTTING, _SCORING = 80_000_000, 60_000_000  # bytes, mostly the libraries' own
 _STREAMED = ("TIFF", "PNG", "PNM", "NPY")  # formats that are written a strip at a time
 _ENCODING = 4  # bytes a sample, for the others
@@ -73,17 +69,12 @@ def _restore(job: Job, restorer: Restorer, progress: Progress, write: bool) -> d
     scratch = None if plan.windows is None else _scratch(job, header, restorer.options)
     picture = read_image(job.source, scratch)
     reference = _comparable(read_image(job.reference, scratch), picture) if job.reference else None
-    originals = [
-        Original(
-            like,
-            functools.partial(_observation, picture, reference, layout, index, int(scale)),
-            functools.partial(DiskCanvas, job.work / str(index), _mark(job, restorer.options)),
-            held,
-        )
-        for index in range(len(layout.groups))
+    store = job.work, _mark(job, restorer.options)
+    original = Original(picture, layout, 0, like, held, int(scale), reference, store=store)
+    tasks = [
+        Task(restorer.channel(channel), plan, replace(original, index=index))
+        for index, channel in enumerate(layout.channels)
     ]
-    pairs = zip(layout.channels, originals, strict=True)
-    tasks = [Task(restorer.channel(channel), plan, original) for channel, original in pairs]
     images, report = restore_pages(tasks, progress)
     if write and images:
         with deferred_interrupt() as asked:  # a first Ctrl-C must not cost the finished work
@@ -94,7 +85,7 @@ def _restore(job: Job, restorer: Restorer, progress: Progress, write: bool) -> d
         if job.kernel is not None:
             save_kernel(job.kernel, report, layout)
         if job.plot is not None:
-            _plot(job.plot, originals[0], images[0], report, layout)
+            _plot(job.plot, original, images[0], report)
     if write and report["stop_reason"] != "interrupted":
         del images  # Windows removes no file that is mapped
         discard(job.work)
@@ -124,40 +115,7 @@ def _mark(job: Job, options: Options) -> str:
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 
 
-def _image(picture: Picture, layout: Layout, index: int, box: Box | None) -> Tensor:
-    area = () if box is None else tuple(slice(*span) for span in box.spans[-2:])
-    planes = slice(*box.spans[0]) if box is not None and box.ndim == 3 else slice(None)
-    return layout.joined(
-        lambda page: torch.from_numpy(picture.page(page, *area))[None], index, planes
-    )
-
-
-def _observation(
-    picture: Picture,
-    reference: Picture | None,
-    layout: Layout,
-    index: int,
-    scale: int,
-    box: Box | None,
-) -> Observation:
-    channels, typical = picture.samples.shape[-1], picture.quantisation_noise
-    blocks = block_noise(picture.quantisation[0], channels) if picture.quantisation else 0.0
-    lossy = (blocks, typical) if blocks else (_LOSSY_NOISE * picture.lossy,) * 2
-    hidden = None
-    if picture.alpha is not None and layout.depth == 1:
-        area = () if box is None else (slice(*span) for span in box.spans)
-        hidden = torch.from_numpy(picture.alpha[index, *area] == 0)
-        hidden = hidden if box is None or picture.alpha[index].any() else None
-    clean = _image(reference, layout, index, box and box.times(scale)) if reference else None
-    steps = Steps(picture.quantisation[0] / 255, picture.block_origin) if blocks else None
-    sky = picture.metadata.format == "FITS"
-    source = Source(picture.levels, picture.encoded, *lossy, sky, steps)
-    return Observation(_image(picture, layout, index, box), source, hidden, clean)
-
-
-def _plot(
-    path: Path, original: Original, image: Tensor, report: dict[str, Any], layout: Layout
-) -> None:
+def _plot(path: Path, original: Original, image: Tensor, report: dict[str, Any]) -> None:
     """Of an image in windows, the middle is shown."""
     from pnp.restoration.plot import plot
 
@@ -166,7 +124,7 @@ def _plot(
         reach = _PLOTTED[len(sizes)] // 2
         box = Box.spanning((max(n // 2 - reach, 0), min(n // 2 + reach, n)) for n in sizes)
         image = box.times(image.shape[-1] // sizes[-1]).of(image)
-    plot(path, original.cut(box).data[0], image[0], report, layout.imaging.voxel)
+    plot(path, original.cut(box).data[0], image[0], report, original.layout.imaging.voxel)
 
 
 def _write(

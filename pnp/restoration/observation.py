@@ -5,19 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from pnp.io.images.levels import UNIT, Levels
-from pnp.operators import Box
 from pnp.operators.base import by_planes
 from pnp.restoration.quantised import Steps
 from pnp.terms.curves import Stabiliser
-
-if TYPE_CHECKING:
-    from pnp.restoration.canvas import Canvas
 
 T = TypeVar("T")
 
@@ -60,32 +56,6 @@ class Observation:
         parts = (self.data, self.reference, self.start)
         data, *others = (t if t is None else t[:, index : index + 1].contiguous() for t in parts)
         return Observation(data, self.source, self.hidden, *others)  # type: ignore[arg-type]
-
-    def part(self, box: Box, scale: int) -> Observation:
-        hidden = None if self.hidden is None else box.of(self.hidden)
-        others = (t if t is None else box.times(scale).of(t) for t in (self.reference, self.start))
-        data = box.of(self.data).clone(memory_format=torch.contiguous_format)
-        return Observation(data, self.source, hidden, *others)
-
-
-class Held(NamedTuple):
-    """The main memory that an image takes beside its solve, in bytes."""
-
-    whole: int
-    in_windows: int
-
-
-@dataclass(frozen=True)
-class Original:
-    """An image where it is stored. `blank` has its shape, type and device, and takes no memory.
-
-    `cut` reads a box of it, or all for None. `canvas` makes the place for a result in windows.
-    """
-
-    blank: Tensor
-    cut: Callable[[Box | None], Observation]
-    canvas: Callable[[tuple[int, ...], tuple[int, ...]], Canvas]
-    held: Held
 
 
 class Findings(dict[str, Any]):

@@ -4,30 +4,20 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from pnp.blocks.grid import partition
-from pnp.blocks.planning import Plan
 from pnp.errors import InputError, NothingKnown, notes
 from pnp.restoration import reports
 from pnp.restoration.adapting import adapted
-from pnp.restoration.observation import Findings, Original
-from pnp.restoration.restorer import Restorer
-from pnp.restoration.sampling import sample
+from pnp.restoration.observation import Findings
+from pnp.restoration.restorer import Task
 from pnp.restoration.solving import Page, restore_whole, unrestored
 from pnp.restoration.watching import Callback, Progress, part_of
 from pnp.restoration.windows import restore_in_windows
-
-
-class Task(NamedTuple):
-    """One page, or one volume, with what restores it."""
-
-    restorer: Restorer
-    plan: Plan
-    original: Original
 
 
 @torch.no_grad()
@@ -72,17 +62,12 @@ def restore_pages(
 
 def _restore(task: Task, progress: Progress, callback: Callback | None) -> Page:
     """Look at the image, suit the kernel and the prior to it, and restore it."""
-    given, plan, original = task
-    seen, optics = sample(original, given, plan)
-    restorer, facts = adapted(given, seen := seen.to(given.device), optics)
-    if restorer is not given:
-        plan = restorer.plan(original.blank, original.held)
-    if plan.windows is None:
-        seen = seen if task.plan.windows is None else original.cut(None)
-        page = restore_whole(restorer, seen, plan, Findings(), progress, callback)
+    task, facts = adapted(task)
+    if task.plan.windows is None:
+        restorer, plan, original = task
+        page = restore_whole(restorer, original.cut(), plan, Findings(), progress, callback)
     else:
-        del seen
-        page = restore_in_windows(restorer, original, plan, progress)
+        page = restore_in_windows(task, progress)
     return Page(page.image, page.report | facts)
 
 
@@ -98,6 +83,6 @@ def _as_it_is(task: Task) -> Tensor:
     blank = task.original.blank
     with contextlib.suppress(NothingKnown):
         if not _is_blank(task):
-            return unrestored(task.restorer, task.original.cut(None))
+            return unrestored(task.restorer, task.original.cut())
     shape = task.restorer.optics.geometry(blank).frame.shape
     return blank.new_full((), torch.nan).expand(*blank.shape[:2], *shape)

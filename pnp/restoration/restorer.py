@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,9 +14,9 @@ from pnp.blocks.planning import Budget, Plan
 from pnp.errors import InputError, collected_warnings
 from pnp.io.kernels import Imaging
 from pnp.priors import choose_prior
-from pnp.restoration.observation import Held
 from pnp.restoration.optics import Optics
 from pnp.restoration.options import Options
+from pnp.restoration.original import Held, Original
 from pnp.restoration.planning import choose_plan
 from pnp.runtime.memory import used_bytes
 
@@ -87,3 +87,16 @@ class Restorer:
             Budget.of(self.device, self.options.memory, host, self._idle[0]) for host in held or [0]
         ]
         return choose_plan(self, like.shape, empty, geometry, first, *budgets)
+
+
+class Task(NamedTuple):
+    """One page, or one volume, with what restores it and the plan that that has for it."""
+
+    restorer: Restorer
+    plan: Plan
+    original: Original
+
+    def done_by(self, restorer: Restorer) -> Task:
+        if restorer is self.restorer:
+            return self
+        return Task(restorer, restorer.plan(self.original.blank, self.original.held), self.original)

@@ -9,11 +9,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from pnp.blocks.planning import Plan
 from pnp.operators import Box
-from pnp.restoration.observation import Observation, Original
+from pnp.restoration.observation import Observation
 from pnp.restoration.optics import Optics
-from pnp.restoration.restorer import Restorer
+from pnp.restoration.restorer import Task
 
 Spans = Sequence[tuple[int, int]]
 
@@ -21,12 +20,13 @@ _BAND, _BLIND_BAND, _VOLUME_BAND, _PLANES = 320, 480, 96, 64
 _ALIGNMENT = 16  # a JPEG's blocks stay where they are
 
 
-def sample(original: Original, restorer: Restorer, plan: Plan) -> tuple[Observation, Optics]:
+def sample(task: Task) -> tuple[Observation, Optics]:
     """The image, or as much of it as the plan has room for, and the optics with its mask. The
     joins of a mosaic count as transparent, so that no estimate takes them for edges."""
+    restorer, plan, original = task
     shape = original.blank.shape[2:]
     if plan.windows is None or math.prod(shape) <= plan.windows.sample:
-        return original.cut(None), restorer.optics
+        return original.cut(), restorer.optics
     *depth, height, width = shape
     planes = [_bands(size, _PLANES, _PLANES)[0] for size in depth]
     area = plan.windows.sample // math.prod(stop - start for start, stop in planes)

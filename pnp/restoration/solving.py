@@ -13,7 +13,7 @@ from torch import Tensor
 from pnp.blocks.planning import Plan
 from pnp.estimation.levels import unlike_channels
 from pnp.restoration import reports, stages
-from pnp.restoration.check import checked
+from pnp.restoration.check import run_checked
 from pnp.restoration.observation import Findings, Observation
 from pnp.restoration.restorer import Restorer
 from pnp.restoration.scene import Scene
@@ -89,7 +89,7 @@ def _restore(
         work = stages.Work(scene, restorer.prior, plan, watch, guessing)
         if observation.start is not None:
             work.x = scene.extended(scene.units.inwards(observation.start))
-        work, verdict = checked(stages.run(work))
+        work, verdict = run_checked(work)
     image = _image(work, observation)
     return Page(image, reports.of_page(work, verdict, image, observation.reference))
 

@@ -23,10 +23,12 @@ class Stack:
     """An array or tensor as B×C×H×W, and the way back. The caller's memory is never written.
 
     If its `axes` are named, each H×W plane is a page, and `axes` are those that they run through.
+    Pages that an operator takes `together` count as one.
     """
 
     operator: Operator | None = None
     axes: Axes = ()
+    together = False
 
     def __init__(self, image: Any, axes: str | None = None) -> None:
         self._image = image = image if isinstance(image, Tensor) else np.asarray(image)
@@ -65,15 +67,16 @@ class Stack:
         return image.reshape(-1, 1, *image.shape[-2:])
 
     def __len__(self) -> int:
-        return len(self.pages)
+        return 1 if self.together else len(self.pages)
 
     def blank(self) -> Tensor:
         """A tensor with a page's shape and type, which takes no memory."""
         return self.pages.new_empty((), dtype=self.dtype).expand(1, *self.pages.shape[1:])
 
-    def unit(self, index: int) -> Tensor:
-        """A new 1×C×H×W tensor."""
-        page, black, white = self.pages[index : index + 1], self.levels.black, self.levels.white
+    def unit(self, index: int, *area: slice) -> Tensor:
+        """A new 1×C×H×W tensor: of a page, or its rows and columns."""
+        page = self.pages if self.together else self.pages[index : index + 1, :, *area]
+        black, white = self.levels.black, self.levels.white
         if self.levels != UNIT:
             page = (page.to(torch.float64 if page.is_cpu else self.dtype) - black) / (white - black)
         return page.to(self.dtype, memory_format=torch.contiguous_format, copy=True)
@@ -113,6 +116,8 @@ class Stack:
 class Measurements(Stack):
     """The data of a caller's own operator: one page of any shape, whose values stay as they are."""
 
+    together = True
+
     def __init__(self, data: Any, operator: object) -> None:
         self._image = torch.empty(0, device="cpu")
         if isinstance(data, np.ndarray):
@@ -127,12 +132,6 @@ class Measurements(Stack):
             raise InputError("an operator's data must be real; stack the parts of complex numbers")
         self.pages, self.levels = data.detach(), UNIT
         self.dtype = torch.float64 if data.dtype == torch.float64 else torch.float32
-
-    def __len__(self) -> int:
-        return 1
-
-    def unit(self, index: int) -> Tensor:
-        return self.pages.to(self.dtype, memory_format=torch.contiguous_format, copy=True)
 
     def like_input(self, pages: list[Tensor], depth: str = "same") -> Any:
         """The operator's input, as B×C×H×W; or as H×W(×C) for an array."""

@@ -19,8 +19,9 @@ from pnp.blocks.planning import Plan, Windows
 from pnp.errors import NothingKnown, collected_warnings, each_warning_once, notes
 from pnp.operators import Box
 from pnp.restoration import reports
-from pnp.restoration.observation import Findings, Observation, Original, Units
-from pnp.restoration.restorer import Restorer
+from pnp.restoration.observation import Findings, Observation, Units
+from pnp.restoration.original import Original
+from pnp.restoration.restorer import Restorer, Task
 from pnp.restoration.sampling import sample
 from pnp.restoration.solving import Page, restore_whole, study, unrestored
 from pnp.restoration.watching import Progress, part_of
@@ -32,18 +33,17 @@ Report = dict[str, Any]
 _UNREACHED: Report = {"stop_reason": "interrupted"}
 
 
-def restore_in_windows(
-    restorer: Restorer, original: Original, plan: Plan, progress: Progress
-) -> Page:
+def restore_in_windows(task: Task, progress: Progress) -> Page:
     """Windows that an earlier run finished are kept. After Ctrl-C, those that were not reached are
     as they came. Shared processes take one window each at a time, and the first keeps the image."""
+    restorer, plan, original = task
     assert plan.windows is not None
     rank, size = (distributed.rank(), distributed.size()) if restorer.shared else (0, 1)
     gather = distributed.gather if restorer.shared else lambda value: [value]
     cutter = _Cutter(restorer, original, plan.windows)
     canvas = original.canvas(cutter.shape, plan.windows.grid) if rank == 0 else None
     grid, done = gather((canvas.grid, dict(canvas.done)) if canvas else ((), {}))[0]
-    cores, findings = partition(original.blank.shape, grid), _findings(cutter, plan)
+    cores, findings = partition(original.blank.shape, grid), _findings(task, cutter)
     if done:
         notes.info("going on with an earlier run: %d of %d windows are done", len(done), len(cores))
     for text in dict.fromkeys(text for end in done.values() for text in end.get("warnings", ())):
@@ -76,16 +76,16 @@ def restore_in_windows(
     return Page(canvas.image, report | cutter.scores(cores, canvas.image))
 
 
-def _findings(cutter: _Cutter, plan: Plan) -> Findings:
+def _findings(task: Task, cutter: _Cutter) -> Findings:
     """A search for the strength takes a solve, so it looks at the middle window alone."""
     restorer, findings = cutter.restorer, Findings(pixels=math.prod(cutter.shape[2:]))
     with contextlib.suppress(NothingKnown):
-        seen, optics = sample(cutter.original, restorer, plan)
+        seen, optics = sample(task)
         study(restorer.with_optics(optics), seen, findings)
         del seen
         if restorer.options.strength == "auto":
             cores = partition(cutter.original.blank.shape, cutter.windows.grid)
-            study(*cutter.cut(cores[len(cores) // 2])[:2], findings, plan)
+            study(*cutter.cut(cores[len(cores) // 2])[:2], findings, task.plan)
     return findings
 
 

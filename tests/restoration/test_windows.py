@@ -15,8 +15,8 @@ from PIL import Image
 import pnp
 from pnp.io.kernels import Imaging
 from pnp.restoration import planning, windows
-from pnp.restoration.observation import Held
 from pnp.restoration.options import Options
+from pnp.restoration.original import Held
 from pnp.restoration.restorer import Restorer
 
 CLEAN = skimage.data.astronaut()[60:108, 120:312] / 255
