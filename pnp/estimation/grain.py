@@ -2,7 +2,7 @@
 
 Demosaicing, denoising and compression empty the finest frequencies. What is left lies among the
 scene's own, and no one statistic tells the two apart: noise is alike in all plain blocks, levels
-off at low frequencies, and has colour. So a small network weighs such statistics. It is trained on
+off at low frequencies, has colour, and has no direction or edges. So a small network weighs such statistics. It is trained on
 simulated cameras by `training/grain.py`, and sees only ratios, so units do not matter.
 """
 
@@ -23,11 +23,13 @@ from pnp.networks.weights import read_tensors
 from pnp.runtime.files import bundled
 
 COARSE_RINGS, _FINE_RINGS = (1, 1.9, 3), (1, 1.9, 3, 4.5, 6.5, 11)
-_RING_SHARES = np.array([4, 5, 13, 19, 23]) / 64
-_SHARES = (0.02, 0.08, 0.25, 0.6)  # of the blocks, from the plainest on
+RING_SHARES = np.array([4, 5, 13, 19, 23]) / 64
+_SHARES = (0.005, 0.025, 0.08, 0.25, 0.6)  # of the blocks, from the plainest on
+_PLAIN = 2  # the share that stands for the noise's spectrum
 _MOST_BLOCKS, _LEAST_BLOCKS, _LEAST_PIXELS = 2500, 50, 40**2
+_SHAPED = 40  # the blocks of each share whose shapes are looked at
 _FLOOR = 3e-4**2  # of the squared contrast
-FEATURES = 2 * 7 * len(_SHARES) + 4
+FEATURES = (2 * 7 + 2 * 3) * len(_SHARES) + 4
 
 
 class Grain(NamedTuple):
@@ -60,10 +62,10 @@ def read_grain(
         return None
     with torch.no_grad():
         level, whiteness = _trained()(torch.from_numpy(found.features)).tolist()
-    brightness, colour = np.sqrt(found.spectra[1] / found.spectra[1, 0, 2:4].mean())
+    brightness, colour = np.sqrt(found.spectra[_PLAIN] / found.spectra[_PLAIN, 0, 2:4].mean())
     shape = float(brightness[-1]), float(colour[2:4].mean()) * (len(image) == 3)
     power = (brightness**2 + 2 * colour**2) / 3 if len(image) == 3 else brightness**2
-    spread = min(float(np.sqrt(power[2:] @ _RING_SHARES) / np.exp(level)), 1.0)
+    spread = min(float(np.sqrt(power[2:] @ RING_SHARES) / np.exp(level)), 1.0)
     return Grain(found.unit * float(np.exp(level)), whiteness > 0, *shape, spread)
 
 
@@ -83,25 +85,54 @@ def statistics(
         spectra /= variance.relative().at(blocks.mean((1, 2, 3)))[:, None, None]
     logs = np.log(spectra + _FLOOR)
     order = np.argsort(logs[:, 0, 1:6].mean(1) + 0.5 * logs[:, -1, 1:5].mean(1), kind="stable")
-    ends = np.ceil(np.array([0, *_SHARES]) * len(order)).astype(int) + np.arange(5) * 3
-    means = np.stack([logs[order[a:b]].mean(0) for a, b in itertools.pairwise(ends)])
-    unit = means[1, 0, 2:4].mean()
+    ends = (
+        np.ceil(np.array([0, *_SHARES]) * len(order)).astype(int) + np.arange(len(_SHARES) + 1) * 2
+    )
+    shares = [order[a:b] for a, b in itertools.pairwise(ends)]
+    means = np.stack([logs[share].mean(0) for share in shares])
+    shapes = [_shapes(blocks[share[:: 1 + len(share) // _SHAPED]]) for share in shares]
+    unit = means[_PLAIN, 0, 2:4].mean()
     relative = np.zeros((len(_SHARES), 2, 7))
     relative[:, : means.shape[1]] = means - unit
     lossy = np.log(compression**2 + _FLOOR) - unit if compression else -6
-    others = [unit / 2 + 3, lossy, 4.0 * (len(image) == 3), np.log(min(pixels, 200**2) / 100**2)]
-    features = np.concatenate([relative.ravel(), others]).astype(np.float32) / 2
+    others = [unit / 2 + 3, lossy, 4.0 * (len(image) == 3), np.log(min(pixels, 256**2) / 100**2)]
+    features = np.concatenate([relative.ravel(), *shapes, others]).astype(np.float32) / 2
     return Statistics(np.exp(relative), features, float(np.exp(unit / 2)))
+
+
+def _shapes(blocks: np.ndarray) -> np.ndarray:
+    """Of the slopes in N×C×16×16 blocks, at two sizes: how well they agree in direction, how uneven
+    their strength is, and how closely the colour's follow the brightness's."""
+    planes, found = _opponent(blocks), []
+    for own in (planes, _halved(planes)):
+        down, across = np.diff(own, axis=2), np.diff(own, axis=3)
+        slopes = (across[:, :, 1:] + across[:, :, :-1]) + 1j * (down[..., 1:] + down[..., :-1])
+        slopes = slopes.reshape(*slopes.shape[:2], -1)
+        slopes -= slopes.mean(2, keepdims=True)
+        powers, light = (abs(slopes) ** 2).mean(2) + _FLOOR, slopes[:, 0]
+        direction = abs((light**2).mean(1)) / powers[:, 0]
+        uneven = np.log(powers[:, 0] / (abs(light).mean(1) ** 2 + _FLOOR))
+        shared = (slopes[:, 1:] * light[:, None].conj()).real.mean(2) ** 2
+        following = shared.sum(1) / (powers[:, 0] * (powers[:, 1:].sum(1) + _FLOOR))
+        found += [8 * direction.mean(), 8 * uneven.mean(), 6 * np.sqrt(following).mean()]
+    return np.array(found) - 2
+
+
+def _opponent(blocks: np.ndarray) -> np.ndarray:
+    if blocks.shape[1] != 3:
+        return blocks
+    return (OPPONENT.astype(np.float32) @ blocks.reshape(len(blocks), 3, -1)).reshape(blocks.shape)
+
+
+def _halved(blocks: np.ndarray) -> np.ndarray:
+    rows = blocks[..., ::2, :] + blocks[..., 1::2, :]
+    return (rows[..., ::2] + rows[..., 1::2]) / 2
 
 
 def block_spectra(blocks: np.ndarray) -> np.ndarray:
     """N×C×16×16 gives N × (brightness, and colour if C is 3) × seven rings, the lowest first."""
-    if blocks.shape[1] == 3:
-        blocks = (OPPONENT.astype(np.float32) @ blocks.reshape(len(blocks), 3, -1)).reshape(
-            blocks.shape
-        )
-    rows = blocks[..., ::2, :] + blocks[..., 1::2, :]
-    halved, middle = (rows[..., ::2] + rows[..., 1::2]) / 2, blocks[..., 4:12, 4:12]
+    blocks = _opponent(blocks)
+    halved, middle = _halved(blocks), blocks[..., 4:12, 4:12]
     rings = np.concatenate([energies(halved, COARSE_RINGS), energies(middle, _FINE_RINGS)], -1)
     return np.stack([rings[:, 0], rings[:, 1:].mean(1)], 1) if blocks.shape[1] == 3 else rings
 

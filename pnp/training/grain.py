@@ -15,7 +15,7 @@ from scipy import ndimage
 from torch import Tensor, nn
 
 from pnp.estimation.cameras import camera_grain
-from pnp.estimation.grain import block_spectra, new_reader, statistics
+from pnp.estimation.grain import FEATURES, RING_SHARES, block_spectra, new_reader, statistics
 from pnp.estimation.levels import contrast
 from pnp.estimation.samples import some_patches
 from pnp.estimation.variance import fit_variance
@@ -25,13 +25,16 @@ from pnp.training.artefacts import grain, unevenly_smoothed
 from pnp.training.data import Patches
 from pnp.training.generated import generate
 
-_SIDE, _EXAMPLES, _STEPS = 200, 9000, 5000
+_SIDE, _EXAMPLES, _STEPS = 256, 22000, 6000
 _HARMLESS = 1.5 / 255  # errors in a level well below this cost nothing
 
 
 def scene(data: Patches, random: Generator) -> np.ndarray:
     """Often soft or enlarged, as photographs at their full size are."""
-    channels, side = int(random.choice([1, 3, 3])), int(random.choice([48, 64, 96, 128, 128, 160]))
+    channels, side = (
+        int(random.choice([1, 3, 3])),
+        int(random.choice([48, 64, 80, 96, 128, 128, 160, 256])),
+    )
     if random.random() < 0.07:
         clean = generate(side, channels, random)
     else:
@@ -46,10 +49,11 @@ def scene(data: Patches, random: Generator) -> np.ndarray:
 
 
 def example(data: Patches, random: Generator) -> np.ndarray | None:
-    """The features, then the unit, the true level, the contrast, and 1 if the noise is white."""
+    """The features, then the unit, the true level, the contrast, what denoising could gain,
+    and 1 if the noise is white."""
     clean, kind = (
         scene(data, random),
-        random.choice(["none", "white", "white", "grain", "camera", "camera"]),
+        random.choice(["none", "none", "white", "white", "grain", "camera", "camera"]),
     )
     if kind == "camera":
         noise = camera_grain(clean.shape, random, varied=True)
@@ -77,11 +81,23 @@ def example(data: Patches, random: Generator) -> np.ndarray | None:
         return None
     if variance is not None:
         noise = noise / np.sqrt(variance.relative().at((clean - low) / span))
-    blocks = some_patches(torch.from_numpy(noise).float()[None], None, 16, 150)
-    powers = block_spectra(blocks)[..., 1:4].mean((0, 2))
+    spectra = _spectra(noise)
+    powers = spectra[..., 1:4].mean((0, 2))
     level = np.sqrt(max(powers[0], powers.mean()))
     white = kind in ("white", "none") and not lossy
-    return np.array([*found.features, found.unit, level / span, span, white], np.float32)
+    gain = _gain(_spectra(clean), spectra)
+    return np.array([*found.features, found.unit, level / span, span, gain, white], np.float32)
+
+
+def _spectra(image: np.ndarray) -> np.ndarray:
+    return block_spectra(some_patches(torch.from_numpy(image).float()[None], None, 16, 100))
+
+
+def _gain(signal: np.ndarray, noise: np.ndarray) -> float:
+    """In dB, of a Wiener filter that knows both spectra in each block."""
+    signal, noise = signal[:, 0, 2:], noise[:, 0, 2:].mean(0) + 1e-12
+    left = (signal * noise / (signal + noise)).mean(0) + 1e-14
+    return float(10 * np.log10(noise @ RING_SHARES / (left @ RING_SHARES)))
 
 
 def _compressed(image: np.ndarray, random: Generator) -> tuple[np.ndarray, float]:
@@ -96,10 +112,13 @@ def _compressed(image: np.ndarray, random: Generator) -> tuple[np.ndarray, float
 
 
 def loss(reader: nn.Module, rows: Tensor) -> Tensor:
-    """Too high a level costs more than too low a one, because it takes detail away."""
-    (unit, level, span, white), (guess, odds) = rows[:, -4:].T, reader(rows[:, :-4]).T
+    """Too high a level takes detail away. Too low a one costs only what denoising could have
+    gained, which amid texture is little, so in doubt the level is low."""
+    unit, level, span, gain, white = rows[:, FEATURES:].T
+    guess, odds = reader(rows[:, :FEATURES]).T
     miss = (unit * guess.exp() * span + _HARMLESS).log() - (level * span + _HARMLESS).log()
-    size = F.smooth_l1_loss(miss, 0 * miss, reduction="none", beta=0.1) * (1 + 0.3 * (miss > 0))
+    cost = torch.where(miss > 0, 1, (0.25 + gain / 5).clamp_max(1))
+    size = cost * F.smooth_l1_loss(miss, 0 * miss, reduction="none", beta=0.1)
     return size.mean() + 0.2 * F.binary_cross_entropy_with_logits(odds, white)
 
 
@@ -109,7 +128,7 @@ def fit(rows: Tensor, steps: int = _STEPS) -> nn.Module:
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 6e-3, total_steps=steps)
     for _ in range(steps):
         batch = rows[torch.randint(len(rows), (128,))]
-        batch[:, :-4] += 0.03 * torch.randn_like(batch[:, :-4])
+        batch[:, :FEATURES] += 0.03 * torch.randn(len(batch), FEATURES)
         optimizer.zero_grad()
         loss(reader, batch).backward()
         optimizer.step()
