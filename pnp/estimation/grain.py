@@ -2,8 +2,9 @@
 
 Demosaicing, denoising and compression empty the finest frequencies. What is left lies among the
 scene's own, and no one statistic tells the two apart: noise is alike in all plain blocks, levels
-off at low frequencies, has colour, and has no direction or edges. So a small network weighs such statistics. It is trained on
-simulated cameras by `training/grain.py`, and sees only ratios, so units do not matter.
+off at low frequencies, has colour, and has no direction or edges. So a small network weighs such
+statistics. It is trained on simulated cameras by `training/grain.py`, and sees only ratios, so
+units do not matter.
 """
 
 from __future__ import annotations

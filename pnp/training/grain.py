@@ -26,15 +26,13 @@ from pnp.training.data import Patches
 from pnp.training.generated import generate
 
 _SIDE, _EXAMPLES, _STEPS = 256, 22000, 6000
+_SIDES = (48, 64, 80, 96, 128, 128, 160, _SIDE)
 _HARMLESS = 1.5 / 255  # errors in a level well below this cost nothing
 
 
 def scene(data: Patches, random: Generator) -> np.ndarray:
     """Often soft or enlarged, as photographs at their full size are."""
-    channels, side = (
-        int(random.choice([1, 3, 3])),
-        int(random.choice([48, 64, 80, 96, 128, 128, 160, 256])),
-    )
+    channels, side = int(random.choice([1, 3, 3])), int(random.choice(_SIDES))
     if random.random() < 0.07:
         clean = generate(side, channels, random)
     else:
