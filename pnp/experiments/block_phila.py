@@ -6,6 +6,7 @@ import hashlib
 import itertools
 import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -47,8 +48,9 @@ def run(request: Request) -> Iterator[Table]:
         for blocks, solver in itertools.product(preset["blocks"], preset["solvers"]):
             if blocks == 1 or solver != "gs-pnp":
                 own = options | {"solver": solver, "blocks": blocks}
+                onward = blocks in entry.get("onward", ())
                 runs[blocks, solver] = [
-                    _solved(request, preset, model_mark, x, own) for x in images.values()
+                    _solved(request, preset, model_mark, x, own, onward) for x in images.values()
                 ]
                 notes.info("%s: %s in %d blocks is done", task, solver, blocks)
         rows = [_row(key, own, entry["paper"], preset["tolerance"]) for key, own in runs.items()]
@@ -74,9 +76,15 @@ def _images(request: Request, side: int | None) -> dict[str, Tensor]:
 
 
 def _solved(
-    request: Request, preset: dict[str, Any], mark: str, clean: Tensor, options: dict[str, Any]
+    request: Request,
+    preset: dict[str, Any],
+    mark: str,
+    clean: Tensor,
+    options: dict[str, Any],
+    onward: bool,
 ) -> Run:
-    """One solve. It is stored under all that decides it, so an interrupted run goes on."""
+    """One solve, to the paper's stop or `onward` to ours. It is stored under all that decides it,
+    so an interrupted run goes on."""
     case = Case.of(clean, **options)
     limits = {
         "max_sweeps": preset["max_sweeps"] or case.work.method.sweeps,
@@ -94,17 +102,21 @@ def _solved(
     ).encode()
     name = hashlib.sha256(identity + clean.cpu().numpy().tobytes()).hexdigest()[:20]
     path = request.output / "solves" / f"{name}.json"
-    if not path.exists():
-        result = case.run(track=True, **limits)
+    if not path.exists() or (onward and _stored(path)["stop_reason"] == "stopped"):
+        result = case.run(track=True, calm=-1 if onward else preset["tolerance"], **limits)
         facts = {"stop_reason": result.stop_reason, "psnr": case.psnr(result.x)}
         write_report(path, {"version": 1, **options, **facts, "history": result.history})
+    return _stored(path)
+
+
+def _stored(path: Path) -> Run:
     return json.loads(path.read_text(encoding="utf-8"))
 
 
 def _row(
     key: tuple[int, str], runs: list[Run], paper: dict[int, Any], tolerance: float
 ) -> tuple[Any, ...]:
-    """Where the paper's rule would have stopped, and where ours did, after the final denoising."""
+    """Where the paper's rule stops, and where the run ended, after the final denoising."""
     stops = []
     for history in (one["history"] for one in runs):
         values = np.array([record["objective"] for record in history])

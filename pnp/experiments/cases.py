@@ -58,15 +58,22 @@ class Case:
     def scene(self) -> Scene:
         return self.work.scene
 
-    def run(self, track: bool = False, target: float = -math.inf, **limits: Any) -> Result:
-        """Solve, at most down to `target`. With `track`, the history holds each PSNR."""
+    def run(
+        self, track: bool = False, target: float = -math.inf, calm: float = -1.0, **limits: Any
+    ) -> Result:
+        """Solve, at most down to `target`, or until the objective changes by no more than the share
+        `calm`. With `track`, the history holds each PSNR."""
+        objectives = [math.nan]
+
+        def arrived(state: State, record: Record) -> bool:
+            objectives.append(now := state.objective)
+            return now <= target or abs(now - objectives[-2]) <= calm * abs(objectives[-2])
 
         def add_psnr(state: State, record: Record) -> None:
             record["psnr"] = self.psnr(state.x, finish=False)
 
         limits = {"tol": self.work.method.tol, "max_sweeps": self.work.method.sweeps} | limits
-        observers: list[Observer] = [add_psnr] if track else []
-        observers += [lambda state, record: state.objective <= target]
+        observers: list[Observer] = [add_psnr, arrived] if track else [arrived]
         result = solve(
             self.work.method.problem,
             self.work.method.solver,
