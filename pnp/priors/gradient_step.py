@@ -135,7 +135,7 @@ class GradientStep(Prior):
         if isinstance(scene.noise, Impulse):
             noise = max(scene.noise.noise, 5e-4)
             sigma = scene.sigma or min(max(2 * noise, _IMPULSE_SIGMAS[0]), _IMPULSE_SIGMAS[1])
-            return scene.strength or 0.375 * (noise / sigma) ** 2, sigma
+            return scene.strength or 0.55 * (noise / sigma) ** 2, sigma
         shape = denoiser.prior(0, 1).potential.architecture
         rules = denoiser.rules or relative_card(shape)["defaults"]
         return scene_weights(rules, scene, any_sigma=shape is not None and shape.equivariant)

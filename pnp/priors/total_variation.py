@@ -24,6 +24,7 @@ _NOISE_REACH = 6  # standard deviations
 _LEAST_PASSBAND = 0.01
 _EPSILON = 90.0
 _LEAST_NU = 0.15  # below it the TV moves the image too slowly
+_UNBLURRED = 0.35  # with no blur to undo, there is no amplified noise to hold down
 _GAMMA = 20.0  # with most samples kept; fewer hold the image less, and allow longer steps
 _START_SWEEPS = 6
 
@@ -87,7 +88,8 @@ def _sharpness(noise: Impulse) -> float:
 def _impulse_problem(scene: Scene, noise: Impulse) -> Composite:
     # Few samples resist the TV less, and between them more of the scene passes for noise.
     level, epsilon = noise.noise * min(1.5 * noise.density, 1) ** 2, _sharpness(noise)
-    nu = max(epsilon * min(0.001 + 8 * level, 0.1), _LEAST_NU) / scene.options.scale**2
+    nu = max(epsilon * min(0.001 + 8 * level, 0.18), _LEAST_NU) / scene.options.scale**2
+    nu *= 1 if scene.blurred or scene.options.mask is not None else _UNBLURRED
     pixels = Pixels(_plausible_bounds(scene, noise.noise))
     return Composite(*noise.observation(scene), Exponential(epsilon), _variation(scene, nu), pixels)
 
