@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -18,6 +19,12 @@ _UNSEEN = 0.4  # impulses that pass for spared samples, for each jump
 _ROWS = 128  # at a time, for the windows of a median
 _MOST_SAMPLES = 1 << 20
 _ENOUGH_SAMPLES = 60
+_LEAST_SIDE, _SIDE = 16, 256  # of the middle, where salt and pepper are looked for
+_STREWN = 0.001  # the least share of salt, and of pepper
+_NEAR = 0.1
+_PURITY = 5  # their number over that of other samples which stand out and are nearly as extreme
+_LEAST_VALUES = 8  # fewer may be a few counted photons
+_CLUSTERED = 0.08  # by how much more than chance a neighbour may have been hit alike
 _STENCILS = (
     [[1, -2, 1], [-2, 4, -2], [1, -2, 1]],
     [[1, -2, 1]],
@@ -53,6 +60,36 @@ def find_impulses(data: Tensor, missing: Tensor | None) -> Impulses:
         deviation = (data - _median(data, rest & ~jumps)).abs_()
         jumps = rest & (deviation > _LEAST_JUMP + 2 * _median(deviation, rest & ~jumps))
     return Impulses(ends, jumps)
+
+
+def salt_and_pepper(data: Tensor, missing: Tensor | None) -> Tensor | None:
+    """H×W: the pixels that were hit, if the image's least and greatest values are plainly strewn
+    over it. Heavy noise has values in between too, and ink and highlights come in clusters."""
+    low, high = data.aminmax()
+    if not high > low or min(data.shape[-2:]) < _LEAST_SIDE:
+        return None
+    rows, columns = (slice(max(n - _SIDE, 0) // 2, (n + _SIDE) // 2) for n in data.shape[-2:])
+    part = (data[..., rows, columns] - low) / (high - low)
+    known = _known(part, None if missing is None else missing[rows, columns])
+    least = _STREWN * known.count_nonzero()
+    if min((known & (part == end)).count_nonzero() for end in (0, 1)) < least:
+        return None
+    ends = _ends(part, known)
+    rest = known & ~ends
+    if len(part[rest][::7].unique()) < _LEAST_VALUES:
+        return None
+    if (deviation := (part - _median(part, rest)).abs_())[rest].median() > _NEAR:
+        return None
+    far, extreme = deviation > _FAR, (part - 0.5).abs()
+    hits = int((far & ends).count_nonzero())
+    almost = (far & rest & (extreme > 0.5 - _NEAR) & (extreme < 0.5)).count_nonzero()
+    kinds = [ends & (part == value) for value in (0, 1)]
+    alike = sum((_count(kind, 3)[far & kind] - 1).sum() / 8 for kind in kinds)
+    chance = ends.count_nonzero() / known.count_nonzero() / 2
+    if hits < max(2 * least, _PURITY * almost) or alike > hits * (chance + _CLUSTERED):
+        return None
+    planes = ((plane - low)[None, None] / (high - low) for plane in data.flatten(0, -3))
+    return functools.reduce(torch.logical_or, (_ends(p, _known(p, missing))[0, 0] for p in planes))
 
 
 def spared_noise(data: Tensor, spared: Tensor, jumps: Tensor) -> float:

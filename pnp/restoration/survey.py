@@ -12,6 +12,7 @@ from pnp.errors import InputError, NothingKnown, notes
 from pnp.estimation import levels
 from pnp.estimation.evidence import Evidence
 from pnp.estimation.highlights import find_lights
+from pnp.estimation.impulses import salt_and_pepper
 from pnp.estimation.outliers import find_outliers
 from pnp.likelihoods import noise_model
 from pnp.likelihoods.base import Noise
@@ -38,6 +39,8 @@ def survey(
     geometry = prior.geometry(optics.geometry(data))
     plain = options.literal or noise_model(options.stated_noise or "gaussian").absolute
     missing = _missing(observation, optics, plain)
+    if not plain and data.ndim == 4 and options.operator is None:
+        missing = _with_impulses(data, missing)
     clipped = _clipped(data, findings.once("white", _white, data, options, source, plain), options)
     units = Units()
     if not (plain or prior.absolute):
@@ -114,6 +117,18 @@ def _missing(observation: Observation, optics: Optics, plain: bool) -> Tensor | 
         notes.info("%d pixels hold a mark for no data, and are treated as missing", marked.sum())
         _blank(data, missing := marked if missing is None else missing | marked)
     return missing if missing is not None and missing.any() else None
+
+
+def _with_impulses(data: Tensor, missing: Tensor | None) -> Tensor | None:
+    if (hit := salt_and_pepper(data, missing)) is None or (lost := _either(missing, hit)).all():
+        return missing
+    share = hit.count_nonzero().item() / hit.numel()
+    tip = "; --noise-model impulse keeps their other colours" * (share > 0.5 and data.shape[1] > 1)
+    notes.info(
+        "salt and pepper hit %.2g%% of the pixels, which count as missing%s", 100 * share, tip
+    )
+    _blank(data, lost)
+    return lost
 
 
 def _blank(data: Tensor, missing: Tensor) -> None:

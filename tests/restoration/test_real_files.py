@@ -66,6 +66,19 @@ def test_a_clean_photograph_is_left_nearly_as_it_is():
     assert np.mean((pnp.restore(COLOUR).image - COLOUR) ** 2) < 10**-4.5
 
 
+@pytest.mark.parametrize(("clean", "share"), [(COLOUR, 0.05), (GREY, 0.03), (GREY, 0.4)])
+def test_salt_and_pepper_are_removed_unasked(clean, share):
+    spoilt = pnp.degrade(0.1 + 0.8 * clean, noise_model="impulse", noise=share)
+    restored = pnp.restore(7 * spoilt - 2).image
+    assert gain(spoilt, (restored + 2) / 7, 0.1 + 0.8 * clean) > 15
+
+
+@pytest.mark.parametrize(("name", "top"), [("grass", 100), ("gravel", 200), ("brick", 0)])
+def test_a_clean_texture_is_not_taken_for_a_cameras_noise(name, top):
+    clean = getattr(skimage.data, name)()[top : top + 128, :128] / 255
+    assert np.std(pnp.restore(clean).image - clean) < 0.006
+
+
 def test_a_cameras_grain_is_removed_from_a_jpeg(restore):
     Image.fromarray(eight_bits(pnp.degrade(COLOUR, noise=0.03, noise_model="camera"))).save(
         "in.jpg", quality=95
