@@ -51,7 +51,7 @@ class Evidence:
 
     @functools.cached_property
     def grain(self) -> Grain | None:
-        return read_grain(self.image, self.missing, self.variance, self.blocks)
+        return read_grain(self.image, self.missing, self.variance, self.blocks, not self.sharp)
 
     @functools.cached_property
     def rounding(self) -> float:

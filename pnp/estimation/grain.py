@@ -4,7 +4,8 @@ Demosaicing, denoising and compression empty the finest frequencies. What is lef
 scene's own, and no one statistic tells the two apart: noise is alike in all plain blocks, levels
 off at low frequencies, has colour, and has no direction or edges. So a small network weighs such
 statistics. It is trained on simulated cameras by `training/grain.py`, and sees only ratios, so
-units do not matter.
+units do not matter. A second one, of the same shape, reads images that are known to be blurred:
+they have little fine texture, and noise that is overlooked in them is amplified.
 """
 
 from __future__ import annotations
@@ -30,6 +31,7 @@ _PLAIN = 2  # the share that stands for the noise's spectrum
 _MOST_BLOCKS, _LEAST_BLOCKS, _LEAST_PIXELS = 2500, 50, 40**2
 _SHAPED = 40  # the blocks of each share whose shapes are looked at
 _FLOOR = 3e-4**2  # of the squared contrast
+READERS = {False: "grain.safetensors", True: "grain-blurred.safetensors"}
 FEATURES = (2 * 7 + 2 * 3) * len(_SHARES) + 4
 
 
@@ -55,14 +57,18 @@ class Statistics(NamedTuple):
 
 
 def read_grain(
-    image: Tensor, missing: Tensor | None, variance: Variance | None, compression: float
+    image: Tensor,
+    missing: Tensor | None,
+    variance: Variance | None,
+    compression: float,
+    blurred: bool = False,
 ) -> Grain | None:
     """From a C×H×W image of contrast 1; None if it is too small. With a `variance`, the level is
     that at the middle of its range. `compression` is the σ of a JPEG's blocks."""
     if (found := statistics(image, missing, variance, compression)) is None:
         return None
     with torch.no_grad():
-        level, whiteness = _trained()(torch.from_numpy(found.features)).tolist()
+        level, whiteness = _trained(blurred)(torch.from_numpy(found.features)).tolist()
     brightness, colour = np.sqrt(found.spectra[_PLAIN] / found.spectra[_PLAIN, 0, 2:4].mean())
     shape = float(brightness[-1]), float(colour[2:4].mean()) * (len(image) == 3)
     power = (brightness**2 + 2 * colour**2) / 3 if len(image) == 3 else brightness**2
@@ -145,9 +151,9 @@ def new_reader() -> nn.Sequential:
 
 
 @functools.cache
-def _trained() -> nn.Module:
+def _trained(blurred: bool) -> nn.Module:
     with torch.device("meta"):
         reader = new_reader()
-    tensors, _ = read_tensors(bundled("weights") / "grain.safetensors")
+    tensors, _ = read_tensors(bundled("weights") / READERS[blurred])
     reader.load_state_dict(tensors, assign=True)
     return reader

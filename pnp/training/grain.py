@@ -1,4 +1,4 @@
-"""Train the network of `estimation/grain.py`: python -m pnp.training.grain FOLDER OUTPUT."""
+"""Train the networks of `estimation/grain.py`: python -m pnp.training.grain IMAGES FOLDER."""
 
 from __future__ import annotations
 
@@ -15,7 +15,14 @@ from scipy import ndimage
 from torch import Tensor, nn
 
 from pnp.estimation.cameras import camera_grain
-from pnp.estimation.grain import FEATURES, RING_SHARES, block_spectra, new_reader, statistics
+from pnp.estimation.grain import (
+    FEATURES,
+    READERS,
+    RING_SHARES,
+    block_spectra,
+    new_reader,
+    statistics,
+)
 from pnp.estimation.levels import contrast
 from pnp.estimation.samples import some_patches
 from pnp.estimation.variance import fit_variance
@@ -25,13 +32,16 @@ from pnp.training.artefacts import grain, unevenly_smoothed
 from pnp.training.data import Patches
 from pnp.training.generated import generate
 
-_SIDE, _EXAMPLES, _STEPS = 256, 22000, 6000
+_SIDE, _STEPS = 256, 6000
+_EXAMPLES = {False: 22000, True: 12000}
 _SIDES = (48, 64, 80, 96, 128, 128, 160, _SIDE)
+_AMPLIFIED = 10.0  # dB: what noise costs if a deblurring overlooks it
 _HARMLESS = 1.5 / 255  # errors in a level well below this cost nothing
 
 
-def scene(data: Patches, random: Generator) -> np.ndarray:
-    """Often soft or enlarged, as photographs at their full size are."""
+def scene(data: Patches, random: Generator, blurred: bool) -> np.ndarray:
+    """Often soft or enlarged, as photographs at their full size are. A few that are said to be
+    `blurred` are not."""
     channels, side = int(random.choice([1, 3, 3])), int(random.choice(_SIDES))
     if random.random() < 0.07:
         clean = generate(side, channels, random)
@@ -39,18 +49,32 @@ def scene(data: Patches, random: Generator) -> np.ndarray:
         span = min(round(side * random.choice([0.4, 0.6, 1, 1, 1, 1.5])), _SIDE)
         crop = data.draw(1, channels, random)[..., :span, :span]
         clean = F.interpolate(crop, side, mode="bicubic", antialias=True)[0].numpy()
-    if (kind := random.random()) < 0.2:
+    kind = random.random()
+    if blurred and kind > 0.45:
+        clean = _shaken(clean, random)
+    elif kind < 0.2 or (blurred and kind > 0.38):
         clean = ndimage.gaussian_filter(clean, random.uniform(0.5, 2.5), axes=(1, 2))
     elif kind < 0.3:
         clean = ndimage.uniform_filter1d(clean, random.integers(3, 15), random.integers(1, 3))
     return clean * (random.uniform(0.25, 1) if random.random() < 0.3 else 1)
 
 
-def example(data: Patches, random: Generator) -> np.ndarray | None:
+def _shaken(image: np.ndarray, random: Generator) -> np.ndarray:
+    """By a random walk, or now and then by a lens out of focus."""
+    if random.random() < 0.3:
+        taps = np.hypot(*np.ogrid[-6:7, -6:7]) <= random.uniform(1, 6)
+    else:
+        path = random.standard_normal((2, 200)).cumsum(1).cumsum(1)
+        path *= random.uniform(2, 16) / np.ptp(path, axis=1).max()
+        taps = np.histogram2d(*(path - path.min(1, keepdims=True)), 17, [(0, 17)] * 2)[0]
+    return ndimage.convolve(image, (taps / taps.sum())[None])
+
+
+def example(data: Patches, random: Generator, blurred: bool) -> np.ndarray | None:
     """The features, then the unit, the true level, the contrast, what denoising could gain,
     and 1 if the noise is white."""
     clean, kind = (
-        scene(data, random),
+        scene(data, random, blurred),
         random.choice(["none", "none", "white", "white", "grain", "camera", "camera"]),
     )
     if kind == "camera":
@@ -83,7 +107,7 @@ def example(data: Patches, random: Generator) -> np.ndarray | None:
     powers = spectra[..., 1:4].mean((0, 2))
     level = np.sqrt(max(powers[0], powers.mean()))
     white = kind in ("white", "none") and not lossy
-    gain = _gain(_spectra(clean), spectra)
+    gain = _AMPLIFIED if blurred else _gain(_spectra(clean), spectra)
     return np.array([*found.features, found.unit, level / span, span, gain, white], np.float32)
 
 
@@ -134,9 +158,9 @@ def fit(rows: Tensor, steps: int = _STEPS) -> nn.Module:
     return reader
 
 
-def simulate(folder: Path, count: int = _EXAMPLES) -> Tensor:
+def simulate(folder: Path, blurred: bool) -> Tensor:
     data, random = Patches(folder, _SIDE), np.random.default_rng(0)
-    examples = (example(data, random) for _ in range(count))
+    examples = (example(data, random, blurred) for _ in range(_EXAMPLES[blurred]))
     return torch.from_numpy(np.stack([row for row in examples if row is not None]))
 
 
@@ -145,4 +169,5 @@ def save(reader: nn.Module, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    save(fit(simulate(Path(sys.argv[1]))), Path(sys.argv[2]))
+    for known, name in READERS.items():
+        save(fit(simulate(Path(sys.argv[1]), known)), Path(sys.argv[2], name))

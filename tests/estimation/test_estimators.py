@@ -59,6 +59,14 @@ def test_a_cameras_grain_is_read_at_its_low_frequencies(clean, spread):
     assert seen.white() < 0.5 * seen.grain.level
 
 
+@pytest.mark.parametrize("name", ["grass", "gravel"])
+def test_under_a_known_blur_grain_is_not_taken_for_texture(name):
+    blurred = ndimage.gaussian_filter(getattr(skimage.data, name)()[100:228, 100:228] / 255, 1.2)
+    noisy = blurred + 0.01 * camera_grain((1, 128, 128), np.random.default_rng(0))
+    seen = Evidence(tensor(noisy)[None], None, sharp=False)
+    assert seen.kind == "camera" and seen.grain.level == pytest.approx(0.01 / 0.58, rel=0.25)
+
+
 def test_hot_pixels_are_found_and_stars_are_not():
     sky, hot = np.zeros((1, 64, 64)), torch.zeros(64, 64, dtype=torch.bool)
     sky[0, 8::12, 8::12] = 6
