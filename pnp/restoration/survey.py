@@ -120,7 +120,9 @@ def _missing(observation: Observation, optics: Optics, plain: bool) -> Tensor | 
 
 
 def _with_impulses(data: Tensor, missing: Tensor | None) -> Tensor | None:
-    if (hit := salt_and_pepper(data, missing)) is None or (lost := _either(missing, hit)).all():
+    if (hit := salt_and_pepper(data, missing)) is None:
+        return missing
+    if (lost := hit if missing is None else missing | hit).all():
         return missing
     share = hit.count_nonzero().item() / hit.numel()
     tip = "; --noise-model impulse keeps their other colours" * (share > 0.5 and data.shape[1] > 1)

@@ -62,11 +62,12 @@ def scene(data: Patches, random: Generator, blurred: bool) -> np.ndarray:
 def _shaken(image: np.ndarray, random: Generator) -> np.ndarray:
     """By a random walk, or now and then by a lens out of focus."""
     if random.random() < 0.3:
-        taps = np.hypot(*np.ogrid[-6:7, -6:7]) <= random.uniform(1, 6)
+        taps = (np.hypot(*np.ogrid[-6:7, -6:7]) <= random.uniform(1, 6)).astype(float)
     else:
         path = random.standard_normal((2, 200)).cumsum(1).cumsum(1)
         path *= random.uniform(2, 16) / np.ptp(path, axis=1).max()
-        taps = np.histogram2d(*(path - path.min(1, keepdims=True)), 17, [(0, 17)] * 2)[0]
+        rows, columns = path - path.min(1, keepdims=True)
+        taps = np.histogram2d(rows, columns, 17, [(0, 17)] * 2)[0]
     return ndimage.convolve(image, (taps / taps.sum())[None])
 
 
