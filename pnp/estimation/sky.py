@@ -9,6 +9,7 @@ from torch import Tensor
 STAR_RADIUS = 6  # for an image whose blur is not known
 _MOST_SIDE, _CELL = 1024, 16
 _PEAK = 8.0  # in deviations of the sky
+_HOT = 0.1  # a hot pixel's neighbours have less than this share of its light
 _POOL, _WINDOW = 4, 9  # the sky is the least mean of 4×4 pixels among 9×9 such squares
 
 
@@ -36,6 +37,8 @@ def is_star_field(image: Tensor, radius: int) -> bool:
         return False
     smooth = ndimage.uniform_filter(excess, 3)
     peaks = (smooth == ndimage.maximum_filter(smooth, 2 * radius + 1)) & (smooth > _PEAK * spread)
+    beside = ndimage.maximum_filter(excess, footprint=np.arange(9).reshape(3, 3) != 4)
+    peaks &= ~ndimage.maximum_filter((excess > _PEAK * spread) & (beside < _HOT * excess), 3)
     angles = np.linspace(0, 2 * np.pi, 8 * radius, endpoint=False)
     ring = np.rint(radius * np.array([np.sin(angles), np.cos(angles)])).astype(int) + radius
     places = np.argwhere(peaks)[:, :, None] + ring

@@ -49,7 +49,7 @@ def survey(
     seen = _evidence(data, missing, options, source, units)
     noise, level, facts = findings.once("noise", _noise, seen, options, prior)
     if not plain:
-        missing = _with_outliers(data, missing, noise, optics.soft)
+        missing = _with_outliers(data, missing, noise, optics)
     if (curve := noise.stabiliser(options.blurred, prior.curved)) is not None:
         data, level = by_planes(curve.encode, data, out=data), curve.level
         units = replace(units, stabiliser=curve)
@@ -192,8 +192,13 @@ def _noise(
     return noise, used, {"noise": level, "noise_model": name, "noise_parameters": parameters}
 
 
-def _with_outliers(data: Tensor, missing: Tensor | None, noise: Noise, soft: bool) -> Tensor | None:
-    if (strays := find_outliers(data, missing, noise.spread, soft)) is not None:
+def _with_outliers(
+    data: Tensor, missing: Tensor | None, noise: Noise, optics: Optics
+) -> Tensor | None:
+    options = optics.options
+    uniform = options.kernel is not None and options.scale == 1 and not options.varying
+    kernel = optics.kernel if uniform and optics.single else None
+    if (strays := find_outliers(data, missing, noise.spread, optics.soft, kernel)) is not None:
         notes.info("%d pixels seem hot, dead or hit, and are treated as missing", strays.sum())
     return _either(missing, strays)
 

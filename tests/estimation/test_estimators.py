@@ -76,6 +76,24 @@ def test_hot_pixels_are_found_and_stars_are_not():
     assert torch.equal(find_outliers(image.masked_fill(hot, 1), None, lambda x: 0.01, False), hot)
 
 
+@pytest.mark.parametrize("kernel", [SHAKE, load_kernel("gaussian:1"), load_kernel("motion:7,20")])
+def test_under_a_blur_hot_pixels_are_found_on_edges_too(kernel):
+    image = tensor(ndimage.convolve(GREY, kernel[None]) + white(0.005, GREY.shape))
+    hot = torch.zeros(image.shape[1:], dtype=torch.bool)
+    hot[4::9, 4::9] = True
+    found = find_outliers(image + 0.35 * hot, None, lambda x: 0.005, False, kernel)
+    assert not (found & ~hot).any() and found.sum() > 0.97 * hot.sum()
+
+
+@pytest.mark.parametrize("width", [0.4, 0.6, 0.8, 1.2])
+def test_a_point_of_the_scene_is_no_outlier_under_its_own_blur(width):
+    sky, kernel = np.zeros((1, 64, 64)), load_kernel(f"gaussian:{width}")
+    sky[0, 8::12, 8::12] = 1 / kernel.max()
+    image = tensor(ndimage.convolve(sky, kernel[None]) + white(0.005, sky.shape))
+    plain, blurred = (find_outliers(image, None, lambda x: 0.005, False, k) for k in (None, kernel))
+    assert blurred is None or torch.equal(plain, blurred)
+
+
 def test_a_mark_for_no_data_is_told_from_a_dark_part_of_the_scene():
     image = tensor(GREY)
     assert levels.no_data(image, None) is None

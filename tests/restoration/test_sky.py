@@ -45,6 +45,9 @@ def test_only_points_on_a_plain_sky_are_stars():
     for image in others:
         seen = ndimage.gaussian_filter(image, 1.5) + random.normal(0, 0.01, image.shape)
         assert not is_star_field(torch.from_numpy(seen)[None], 6)
+    wall = random.normal(0.2, 0.005, (1, 128, 128))
+    wall[:, 9::25, 9::25] = 1  # hot pixels
+    assert not is_star_field(torch.from_numpy(wall), 6)
     stars = torch.from_numpy(star_field(np.geomspace(5, 500, 16), sky=20).observed)
     stars[:9] = torch.nan
     assert is_star_field(stars[None], 6)
