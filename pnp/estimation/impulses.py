@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -20,11 +20,14 @@ _ROWS = 128  # at a time, for the windows of a median
 _MOST_SAMPLES = 1 << 20
 _ENOUGH_SAMPLES = 60
 _LEAST_SIDE, _SIDE = 16, 256  # of the middle, where salt and pepper are looked for
-_STREWN = 0.001  # the least share of salt, and of pepper
+_STREWN = 0.001  # the least share of salt, or of pepper
 _NEAR = 0.1
 _PURITY = 5  # their number over that of other samples which stand out and are nearly as extreme
-_LEAST_VALUES = 8  # fewer may be a few counted photons
-_CLUSTERED = 0.08  # by how much more than chance a neighbour may have been hit alike
+_LEAST_VALUES = 12  # fewer may be a few counted photons
+_SHOWN = 0.1  # of all that have their value: fewer are paper, seen through letters
+_UNEVEN = 1.8
+_FLUKE = 1e-4  # the chance that hits join into what passes for a stroke
+_CROWDED = 0.12  # from this share of salt, or of pepper, hits join up anyway
 _STENCILS = (
     [[1, -2, 1], [-2, 4, -2], [1, -2, 1]],
     [[1, -2, 1]],
@@ -62,34 +65,55 @@ def find_impulses(data: Tensor, missing: Tensor | None) -> Impulses:
     return Impulses(ends, jumps)
 
 
-def salt_and_pepper(data: Tensor, missing: Tensor | None) -> Tensor | None:
-    """H×W: the pixels that were hit, if the image's least and greatest values are plainly strewn
-    over it. Heavy noise has values in between too, and ink and highlights come in clusters."""
-    low, high = data.aminmax()
+def strewn_values(data: Tensor, missing: Tensor | None) -> tuple[float, ...]:
+    """The image's least and greatest value, if either is plainly strewn over it. Heavy noise
+    has values in between too, ink comes in strokes, and a chart's dots are not spread evenly."""
+    low, high = (end.item() for end in data.aminmax())
     if not high > low or min(data.shape[-2:]) < _LEAST_SIDE:
-        return None
+        return ()
     rows, columns = (slice(max(n - _SIDE, 0) // 2, (n + _SIDE) // 2) for n in data.shape[-2:])
     part = (data[..., rows, columns] - low) / (high - low)
     known = _known(part, None if missing is None else missing[rows, columns])
+    kinds = known & (part <= _END), known & (part >= 1 - _END)
     least = _STREWN * known.count_nonzero()
-    if min((known & (part == end)).count_nonzero() for end in (0, 1)) < least:
-        return None
-    ends = _ends(part, known)
+    if max(kind.count_nonzero() for kind in kinds) < least:
+        return ()
+    ends = _stray(known, *kinds)
     rest = known & ~ends
     if len(part[rest][::7].unique()) < _LEAST_VALUES:
-        return None
-    if (deviation := (part - _median(part, rest)).abs_())[rest].median() > _NEAR:
-        return None
-    far, extreme = deviation > _FAR, (part - 0.5).abs()
-    hits = int((far & ends).count_nonzero())
-    almost = (far & rest & (extreme > 0.5 - _NEAR) & (extreme < 0.5)).count_nonzero()
-    kinds = [ends & (part == value) for value in (0, 1)]
-    alike = sum((_count(kind, 3)[far & kind] - 1).sum() / 8 for kind in kinds)
-    chance = ends.count_nonzero() / known.count_nonzero() / 2
-    if hits < max(2 * least, _PURITY * almost) or alike > hits * (chance + _CLUSTERED):
-        return None
-    planes = ((plane - low)[None, None] / (high - low) for plane in data.flatten(0, -3))
-    return functools.reduce(torch.logical_or, (_ends(p, _known(p, missing))[0, 0] for p in planes))
+        return ()
+    median = _median(part, rest)
+    if not (deviation := (part - median).abs_())[rest].nanmedian() <= _NEAR:
+        return ()
+    others = rest & (deviation > _FAR)
+    alone = _count(others, 3) == others
+
+    def strewn(kind: Tensor, end: int) -> bool:
+        visible = known & alone & ((median - end).abs() > _FAR)
+        hits, almost = visible & kind & ends, visible & ~kind & ((part - end).abs() < _NEAR)
+        enough = max(least, _PURITY * almost.count_nonzero(), _SHOWN * kind.count_nonzero())
+        return bool(hits.count_nonzero() >= enough) and _unevenness(hits, visible) < _UNEVEN
+
+    return (low, high) if any(strewn(kind, end) for end, kind in enumerate(kinds)) else ()
+
+
+def salt_and_pepper(data: Tensor, missing: Tensor | None, values: tuple[float, ...]) -> Tensor:
+    """H×W: the pixels that one of the strewn `values` hit, in any channel."""
+    hit = data.new_zeros(data.shape[-2:], dtype=torch.bool)
+    for plane in data.flatten(0, -3)[:, None, None]:
+        known = _known(plane, missing)
+        hit |= _stray(known, *(known & (plane == value) for value in values))[0, 0]
+    return hit
+
+
+def _unevenness(hits: Tensor, visible: Tensor) -> float:
+    """The variance of the hits' number in a row or a column, over that of a random scatter. It is
+    of one channel at a time, since all may be hit together."""
+    rate, ratios = hits.count_nonzero() / visible.count_nonzero(), []
+    for axis in (-1, -2):
+        expected = rate * visible.sum(axis)
+        ratios.append((hits.sum(axis) - expected).square().sum() / expected.sum())
+    return torch.stack(ratios).max().item()
 
 
 def spared_noise(data: Tensor, spared: Tensor, jumps: Tensor) -> float:
@@ -121,15 +145,33 @@ def _known(data: Tensor, missing: Tensor | None) -> Tensor:
 
 def _ends(data: Tensor, known: Tensor) -> Tensor:
     """Samples at 0 or 1, unless the scene itself seems to be black or white there."""
-    black, white = known & (data.abs() <= _END), known & ((data - 1).abs() <= _END)
-    around = _count(known, 9)
-    blacks, whites = _count(black, 9), _count(white, 9)
-    bare = blacks + whites == around
+    return _stray(known, known & (data.abs() <= _END), known & ((data - 1).abs() <= _END))
 
-    def false(end: Tensor, count: Tensor) -> Tensor:
-        return end & (count < 0.7 * around) & ~(bare & (count >= 0.5 * around))
 
-    return false(black, blacks) | false(white, whites)
+def _stray(known: Tensor, *kinds: Tensor) -> Tensor:
+    """Samples of these kinds, but for those that fill their surroundings or form strokes."""
+    around, counts = _count(known, 9), [_count(kind, 9) for kind in kinds]
+    bare, stray = sum(counts) == around, torch.zeros_like(known)
+    for kind, count in zip(kinds, counts, strict=True):
+        filling = (count >= 0.7 * around) | (bare & (count >= 0.5 * around))
+        stray |= kind & ~filling & ~_strokes(kind, known)
+    return stray
+
+
+def _strokes(marked: Tensor, known: Tensor) -> Tensor:
+    """Marked samples in clusters too large for chance. The chance of a hit is read where no
+    neighbour is marked, for that leaves the scene's own marks out."""
+    from scipy import ndimage
+
+    apart = known & (_count(marked, 3) == marked)
+    chance = ((apart & marked).count_nonzero() / apart.count_nonzero()).item()
+    if not chance < _CROWDED:
+        return torch.zeros_like(marked)
+    largest = math.log(_FLUKE) / math.log(1 - (1 - max(chance, _STREWN)) ** 8)
+    touching = np.pad(np.ones((1, 1, 3, 3)), [(1, 1), (1, 1), (0, 0), (0, 0)])
+    labels = ndimage.label(marked.cpu().numpy(), touching)[0]
+    large = np.bincount(labels.ravel()) > largest + 1
+    return marked & torch.from_numpy(large[labels]).to(marked.device)
 
 
 def _count(marked: Tensor, side: int) -> Tensor:

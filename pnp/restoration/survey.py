@@ -12,7 +12,7 @@ from pnp.errors import InputError, NothingKnown, notes
 from pnp.estimation import levels
 from pnp.estimation.evidence import Evidence
 from pnp.estimation.highlights import find_lights
-from pnp.estimation.impulses import salt_and_pepper
+from pnp.estimation.impulses import salt_and_pepper, strewn_values
 from pnp.estimation.outliers import find_outliers
 from pnp.likelihoods import noise_model
 from pnp.likelihoods.base import Noise
@@ -40,7 +40,8 @@ def survey(
     plain = options.literal or noise_model(options.stated_noise or "gaussian").absolute
     missing = _missing(observation, optics, plain)
     if not plain and data.ndim == 4 and options.operator is None:
-        missing = _with_impulses(data, missing)
+        strewn = findings.once("strewn", strewn_values, data, missing)
+        missing = _with_impulses(data, missing, strewn) if strewn else missing
     clipped = _clipped(data, findings.once("white", _white, data, options, source, plain), options)
     units = Units()
     if not (plain or prior.absolute):
@@ -119,10 +120,11 @@ def _missing(observation: Observation, optics: Optics, plain: bool) -> Tensor | 
     return missing if missing is not None and missing.any() else None
 
 
-def _with_impulses(data: Tensor, missing: Tensor | None) -> Tensor | None:
-    if (hit := salt_and_pepper(data, missing)) is None:
-        return missing
-    if (lost := hit if missing is None else missing | hit).all():
+def _with_impulses(
+    data: Tensor, missing: Tensor | None, values: tuple[float, ...]
+) -> Tensor | None:
+    hit = salt_and_pepper(data, missing, values)
+    if (lost := hit if missing is None else missing | hit).all() or not hit.any():
         return missing
     share = hit.count_nonzero().item() / hit.numel()
     tip = "; --noise-model impulse keeps their other colours" * (share > 0.5 and data.shape[1] > 1)

@@ -12,6 +12,7 @@ from scipy import ndimage
 from scipy.fft import dctn
 
 import pnp
+from pnp.estimation.impulses import strewn_values
 from pnp.estimation.mismatch import Mismatch
 from pnp.experiments.cases import shake_kernel
 from pnp.restoration.quantised import Steps, within_steps
@@ -71,6 +72,29 @@ def test_salt_and_pepper_are_removed_unasked(clean, share):
     spoilt = pnp.degrade(0.1 + 0.8 * clean, noise_model="impulse", noise=share)
     restored = pnp.restore(7 * spoilt - 2).image
     assert gain(spoilt, (restored + 2) / 7, 0.1 + 0.8 * clean) > 15
+
+
+def test_salt_is_removed_without_pepper():
+    clean = 0.1 + 0.7 * GREY
+    spoilt = np.where(np.random.default_rng(0).random(clean.shape) < 0.1, 1, clean)
+    assert gain(spoilt, pnp.restore(spoilt).image, clean) > 15
+
+
+def test_a_caption_outlasts_the_salt_and_pepper_round_it():
+    picture = Image.fromarray(eight_bits(0.2 + 0.4 * skimage.data.camera()[90:218, 220:348] / 255))
+    ImageDraw.Draw(picture).line([(8, 100), (60, 110), (120, 90), (70, 20)], fill=255)
+    clean = np.asarray(picture) / 255
+    restored = pnp.restore(pnp.degrade(clean, noise_model="impulse", noise=0.04)).image
+    assert np.mean(restored[clean == 1] > 0.9) > 0.85
+    assert np.mean(restored[clean < 1] > 0.9) < 0.004
+
+
+def test_the_dotted_grid_of_a_chart_is_no_pepper():
+    chart = 0.5 + 0.4 * ndimage.gaussian_filter(GREY, 2)
+    scattered = np.where(np.random.default_rng(0).random(chart.shape) < 0.03, 0, chart)
+    chart[::16, ::3] = chart[::3, ::16] = 0
+    assert strewn_values(torch.tensor(scattered)[None, None].float(), None)
+    assert not strewn_values(torch.tensor(chart)[None, None].float(), None)
 
 
 @pytest.mark.parametrize(("name", "top"), [("grass", 100), ("gravel", 200), ("brick", 0)])
