@@ -43,7 +43,7 @@ def restore_file(
     """Write the output, unless the solve failed, and give the report."""
     with collected_warnings() as warnings:
         try:
-            report = _restore(job, restorer, progress, write)
+            report = _read_restore_write(job, restorer, progress, write)
         except InputError as error:
             named = any(str(path) in str(error) for path in (job.source, job.target))
             raise InputError(error if named else f"{job.source}: {error}") from None
@@ -51,7 +51,9 @@ def restore_file(
     return paths | report | {"warnings": restorer.warnings + warnings}
 
 
-def _restore(job: Job, restorer: Restorer, progress: Progress, write: bool) -> dict[str, Any]:
+def _read_restore_write(
+    job: Job, restorer: Restorer, progress: Progress, write: bool
+) -> dict[str, Any]:
     header, scale, depth = read_header(job.source), restorer.options.scale, restorer.options.depth
     shape = (header.pages, header.channels, header.height, header.width)
     check_output(job.target, _enlarged(header, scale), depth)

@@ -38,7 +38,7 @@ def restore_pages(
                 notes.warning("page %d holds nothing but NaN, and is left as it is", number)
                 images.append(_as_it_is(task))
                 continue
-            page = _restore(task, part_of(progress, number - 1, len(tasks)), callback)
+            page = _restore_page(task, part_of(progress, number - 1, len(tasks)), callback)
             images.append(page.image.to(task.original.blank.device))
             own.append(page.report)
             if page.report["stop_reason"] == "failed":
@@ -60,7 +60,7 @@ def restore_pages(
     return images, report
 
 
-def _restore(task: Task, progress: Progress, callback: Callback | None) -> Page:
+def _restore_page(task: Task, progress: Progress, callback: Callback | None) -> Page:
     """Look at the image, suit the kernel and the prior to it, and restore it."""
     task, facts = adapted(task)
     if task.plan.windows is None:

@@ -49,7 +49,7 @@ def restore_whole(
             pages.append(Page(unrestored(own, part), pages[-1].report))
         else:
             tell = part_of(progress, index, count)
-            pages.append(_restore(own, part, plan, found, tell, callback))
+            pages.append(_solve(own, part, plan, found, tell, callback))
     if count == 1:
         return pages[0]
     image = torch.cat([page.image for page in pages], 1)
@@ -72,7 +72,7 @@ def unrestored(restorer: Restorer, observation: Observation) -> Tensor:
     return scene.geometry.frame.of(scene.guess())
 
 
-def _restore(
+def _solve(
     restorer: Restorer,
     observation: Observation,
     plan: Plan,

@@ -66,6 +66,37 @@ class Work:
         return x
 
 
+def run(work: Work) -> Work:
+    """Take the stages in turn. One that runs out of memory is taken again with a smaller plan."""
+    stages, began = [start, minimise, finish], time.perf_counter()
+    while stages and not (
+        work.result
+        and work.result.stop_reason in ("failed", "interrupted")
+        and not work.result.error
+    ):
+        try:
+            stages[0](work)
+            stages.pop(0)
+        except KeyboardInterrupt:
+            if work.result is None:
+                raise
+            work.result = replace(work.result, stop_reason="interrupted")
+        except (MemoryError, RuntimeError) as error:
+            if not out_of_memory(error):
+                raise
+            if (plan := smaller_plan(work.prior, work.scene.geometry, work.plan)) is None:
+                raise RunError(
+                    "out of memory, and no smaller blocks can help; crop the image"
+                ) from None
+            notes.warning(
+                "out of memory; going on with %s smaller blocks", "x".join(map(str, plan.grid))
+            )
+            work.plan = plan
+            work.assemble()
+    work.point, work.seconds = None, time.perf_counter() - began
+    return work
+
+
 def start(work: Work) -> None:
     """Where the prior offers a strong guess, the image is tied to it, and starts from it unless a
     start was given. So the objective depends on neither the start nor the solver."""
@@ -150,40 +181,6 @@ def _part(point: Point | None, term: Term) -> Point | None:
     if not isinstance(point, Joint):
         return point if point is not None and point.term is term else None
     return next(filter(None, (_part(part, term) for part in point.parts)), None)
-
-
-STAGES = (start, minimise, finish)
-
-
-def run(work: Work) -> Work:
-    """Take the stages in turn. One that runs out of memory is taken again with a smaller plan."""
-    stages, began = list(STAGES), time.perf_counter()
-    while stages and not (
-        work.result
-        and work.result.stop_reason in ("failed", "interrupted")
-        and not work.result.error
-    ):
-        try:
-            stages[0](work)
-            stages.pop(0)
-        except KeyboardInterrupt:
-            if work.result is None:
-                raise
-            work.result = replace(work.result, stop_reason="interrupted")
-        except (MemoryError, RuntimeError) as error:
-            if not out_of_memory(error):
-                raise
-            if (plan := smaller_plan(work.prior, work.scene.geometry, work.plan)) is None:
-                raise RunError(
-                    "out of memory, and no smaller blocks can help; crop the image"
-                ) from None
-            notes.warning(
-                "out of memory; going on with %s smaller blocks", "x".join(map(str, plan.grid))
-            )
-            work.plan = plan
-            work.assemble()
-    work.point, work.seconds = None, time.perf_counter() - began
-    return work
 
 
 def _joined(first: Result, second: Result) -> Result:
