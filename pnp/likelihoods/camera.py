@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from pnp.restoration.options import Degradation
 
 _TYPICAL_SPREAD = {True: 0.37, False: 0.58}  # over the level, in colour and in grey
-_MIDDLE, _LOSSY = 0.65, 1.25
+_ENLARGED, _LOSSY = 0.65, 1.25
 _COARSE = 0.09  # of full scale: the blocks of a grey JPEG of quality 10
 _DARK_SHARE = 0.25  # of the variance at mid-grey, in the simulated camera
 _IMPLAUSIBLE = 0.06  # of full scale, as a sample's standard deviation
@@ -37,12 +37,15 @@ _WIDEST = 0.3  # the least variance, over that in the middle: an estimate's ends
 class Camera(Gaussian):
     """`deviation` is a sample's standard deviation in the middle of the range. `variance` is
     relative to that there. `compression` is the level of a JPEG's blocks, and `deblocking` the σ
-    that best removes them, which for fine steps is higher."""
+    that best removes them, which for fine steps is higher. `amplified` is the share of the level
+    that a solver must allow for: undoing a blur amplifies all of it, and enlarging only the finer
+    part, where the spectrum has begun to fall."""
 
     deviation: float
     variance: Variance | None
     compression: float
     deblocking: float = 0.0
+    amplified: float = 1.0
 
     @classmethod
     def estimate(cls, seen: Evidence, options: Degradation) -> Self:
@@ -63,7 +66,8 @@ class Camera(Gaussian):
         coarseness = seen.blocks / (_COARSE * seen.full_scale * len(seen.image) ** 0.5)
         deblocking = seen.blocks / min(max(coarseness, 0.25), 1) ** 0.25
         lossy = seen.blocks, deblocking if options.noise == "auto" else 0.0
-        return cls(level, max(deviation, level / 8), variance and variance.relative(), *lossy)
+        variance, amplified = variance and variance.relative(), _ENLARGED if seen.sharp else 1.0
+        return cls(level, max(deviation, level / 8), variance, *lossy, amplified)
 
     @staticmethod
     def simulate(clean: Tensor, options: Any, random: Generator, levels: Levels) -> Tensor:
@@ -87,8 +91,8 @@ class Camera(Gaussian):
         return max(self.level, self.deblocking)
 
     def under_blur(self) -> float:
-        """A solver amplifies most the middle frequencies, where the spectrum has begun to fall."""
-        return max(_MIDDLE * self.level, _LOSSY * self.compression, min(self.deviation, self.level))
+        grain = max(self.amplified * self.level, min(self.deviation, self.level))
+        return max(grain, _LOSSY * self.compression)
 
     def stabilised(self, curve: Stabiliser) -> float:
         return curve.level * self.deviation / self.level

@@ -12,6 +12,7 @@ from scipy import ndimage
 from scipy.fft import dctn
 
 import pnp
+from pnp.estimation.cameras import camera_grain
 from pnp.estimation.impulses import strewn_values
 from pnp.estimation.mismatch import Mismatch
 from pnp.experiments.cases import shake_kernel
@@ -101,6 +102,13 @@ def test_the_dotted_grid_of_a_chart_is_no_pepper():
 def test_a_clean_texture_is_not_taken_for_a_cameras_noise(name, top):
     clean = getattr(skimage.data, name)()[top : top + 128, :128] / 255
     assert np.std(pnp.restore(clean).image - clean) < 0.006
+
+
+def test_undoing_a_blur_makes_no_maze_of_a_cameras_grain():
+    scene, kernel = skimage.data.coffee()[24:120, 184:280] / 255, shake_kernel(9, seed=1)
+    grain = camera_grain((3, 80, 80), np.random.default_rng(0)).transpose(1, 2, 0)
+    data = ndimage.convolve(scene, kernel[..., None])[8:-8, 8:-8] + 0.015 * grain
+    assert gain(data, pnp.restore(data, kernel=kernel).image, scene[8:-8, 8:-8]) > 5
 
 
 def test_a_cameras_grain_is_removed_from_a_jpeg(restore):
