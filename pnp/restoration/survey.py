@@ -26,7 +26,7 @@ from pnp.restoration.options import Options
 from pnp.restoration.scene import Scene
 from pnp.terms import Bounds
 
-_ALL_NOISE = 0.23  # of full scale
+_ALL_NOISE = 0.23  # of the contrast: white noise alone comes to 0.17
 _THUMBNAIL = 96**2  # pixels: what looks like grain in a smaller picture is its detail
 _WHITE = {False: 1 - 1e-6, True: 250 / 255}  # lossy compression scatters white
 
@@ -187,7 +187,9 @@ def _noise(
         notes.info("noise: %s", noise.describe(seen))
     parameters = noise.facts(seen)
     level = parameters.pop("noise")
-    if options.noise == "auto" and name == "gaussian" and level > _ALL_NOISE:
+    photons = isinstance(noise, Poisson) and (options.stated_noise or noise.gain < 2 * seen.count)
+    white = name in ("gaussian", "poisson") and not photons
+    if options.noise == "auto" and white and noise.level > _ALL_NOISE:
         notes.warning("nearly all of this picture was taken for noise; if it is not, give --noise")
     level = level if options.noise == "auto" or level > options.noise * 1.001 else options.noise  # type: ignore[operator]
     used = noise.under_blur() if options.blurred else noise.alone()

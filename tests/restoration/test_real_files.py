@@ -104,6 +104,13 @@ def test_a_clean_texture_is_not_taken_for_a_cameras_noise(name, top):
     assert np.std(pnp.restore(clean).image - clean) < 0.006
 
 
+def test_a_faint_pattern_that_passes_for_noise_gets_a_warning_and_few_photons_none():
+    random = np.random.default_rng(0)
+    pattern = 2000 + 400 * (random.random((64, 64)) < 0.5) + random.normal(0, 3, (64, 64))
+    assert "taken for noise" in pnp.restore(pattern.astype(np.uint16)).report["warnings"][0]
+    assert not pnp.restore(random.poisson(0.05, (64, 64)).astype(np.uint16)).report["warnings"]
+
+
 def test_undoing_a_blur_makes_no_maze_of_a_cameras_grain():
     scene, kernel = skimage.data.coffee()[24:120, 184:280] / 255, shake_kernel(9, seed=1)
     grain = camera_grain((3, 80, 80), np.random.default_rng(0)).transpose(1, 2, 0)
