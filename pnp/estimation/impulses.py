@@ -21,6 +21,7 @@ _MOST_SAMPLES = 1 << 20
 _ENOUGH_SAMPLES = 60
 _LEAST_SIDE, _SIDE = 16, 256  # of the middle, where salt and pepper are looked for
 _STREWN = 0.001  # the least share of salt, or of pepper
+_FEWEST = 12  # hits: fewer show no even spread, and are left to the test for hot pixels
 _NEAR = 0.1
 _PURITY = 5  # their number over that of other samples which stand out and are nearly as extreme
 _LEAST_VALUES = 12  # fewer may be a few counted photons
@@ -75,7 +76,7 @@ def strewn_values(data: Tensor, missing: Tensor | None) -> tuple[float, ...]:
     part = (data[..., rows, columns] - low) / (high - low)
     known = _known(part, None if missing is None else missing[rows, columns])
     kinds = known & (part <= _END), known & (part >= 1 - _END)
-    least = _STREWN * known.count_nonzero()
+    least = max(_STREWN * int(known.count_nonzero()), _FEWEST)
     if max(kind.count_nonzero() for kind in kinds) < least:
         return ()
     ends = _stray(known, *kinds)
@@ -83,7 +84,7 @@ def strewn_values(data: Tensor, missing: Tensor | None) -> tuple[float, ...]:
     if len(part[rest][::7].unique()) < _LEAST_VALUES:
         return ()
     median = _median(part, rest)
-    if not (deviation := (part - median).abs_())[rest].nanmedian() <= _NEAR:
+    if (deviation := (part - median).abs_())[rest].median() > _NEAR:
         return ()
     others = rest & (deviation > _FAR)
     alone = _count(others, 3) == others

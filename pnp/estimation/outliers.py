@@ -16,8 +16,6 @@ _CALM = 1.25  # in ranges of the pixels round those neighbours
 _SHARP_SPIKE, _SPIKE = 6.0, 2.5  # in bends beside it, without a blur and with one
 _BEYOND = 1.5  # times the kernel's own spike
 _MOST = 0.02  # of the pixels: more are a texture, or call for --noise-model impulse
-_STEPS = torch.arange(-2, 3).abs()
-_DISTANCES = torch.maximum(_STEPS[:, None], _STEPS).flatten()
 
 
 def find_outliers(
@@ -50,7 +48,7 @@ def find_outliers(
         del sides, noise
         for down, across in zip(rows.split(1 << 16), columns.split(1 << 16), strict=True):
             patches = _patches(padded)[down, across]
-            near, far = (patches.flatten(1)[:, reach == _DISTANCES].sort(1)[0] for reach in (1, 2))
+            near, far = _rim(patches[:, 1:4, 1:4]), _rim(patches)
             inside = (down % (height - 1) > 0) & (across % (width - 1) > 0)  # no mirrored neighbour
             low = near[:, 2 * soft].where(inside, near[:, 0])
             high = near[:, -1 - 2 * soft].where(inside, near[:, -1])
@@ -66,6 +64,12 @@ def find_outliers(
 def _patches(padded: Tensor) -> Tensor:
     """An H×W×5×5 view."""
     return padded.unfold(0, 5, 1).unfold(1, 5, 1)
+
+
+def _rim(patches: Tensor) -> Tensor:
+    """The values round each patch's border, sorted."""
+    sides = patches[:, 0], patches[:, -1], patches[:, 1:-1, 0], patches[:, 1:-1, -1]
+    return torch.cat(sides, 1).sort(1)[0]
 
 
 def _spike(patches: Tensor) -> tuple[Tensor, Tensor]:
