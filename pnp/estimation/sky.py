@@ -10,12 +10,14 @@ STAR_RADIUS = 6  # for an image whose blur is not known
 _MOST_SIDE, _CELL = 1024, 16
 _PEAK = 8.0  # in deviations of the sky
 _HOT = 0.1  # a hot pixel's neighbours have less than this share of its light
+_EXPLAINED, _TROUGH = 0.6, 0.15  # shares of the bright pixels, and of the highest peak
 _POOL, _WINDOW = 4, 9  # the sky is the least mean of 4×4 pixels among 9×9 such squares
 
 
 def is_star_field(image: Tensor, radius: int) -> bool:
     """For C×H×W. The sky shows only noise, nothing is much darker than it, and what is brighter
-    mostly fades within `radius` pixels on every side."""
+    mostly fades within `radius` pixels on every side. A noisy photograph's glints may do that
+    too, so the peaks must also explain most of what is bright, or dwarf every dark patch."""
     from scipy import ndimage
 
     rows, columns = (
@@ -43,7 +45,10 @@ def is_star_field(image: Tensor, radius: int) -> bool:
     ring = np.rint(radius * np.array([np.sin(angles), np.cos(angles)])).astype(int) + radius
     places = np.argwhere(peaks)[:, :, None] + ring
     around = np.pad(smooth, radius)[places[:, 0], places[:, 1]].max(1, initial=0)
-    return bool(peaks.any() and np.mean(around < 0.4 * smooth[peaks]) > 0.6)
+    if not (peaks.any() and np.mean(around < 0.4 * smooth[peaks]) > 0.6):
+        return False
+    explained = ndimage.maximum_filter(peaks, 2 * radius + 1)[smooth > 3 * spread].mean()
+    return bool(explained > _EXPLAINED or -smooth.min() < _TROUGH * smooth.max())
 
 
 def lower_envelope(image: Tensor) -> Tensor:

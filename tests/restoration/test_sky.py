@@ -53,6 +53,15 @@ def test_only_points_on_a_plain_sky_are_stars():
     assert is_star_field(stars[None], 6)
 
 
+@pytest.mark.parametrize("name", ["coffee", "rocket", "moon"])
+def test_the_glints_of_a_noisy_photograph_are_no_stars(name):
+    grey = np.atleast_3d(getattr(skimage.data, name)() / 255).mean(2)
+    noise = np.random.default_rng(0).standard_normal(grey.shape)
+    for level in (0.02, 0.03, 0.05):
+        seen = torch.from_numpy(ndimage.gaussian_filter(grey, 1.8) + level * noise)[None]
+        assert not any(is_star_field(seen, radius) for radius in (6, 12))
+
+
 def test_a_fits_image_is_measured_and_keeps_its_coordinates(cli):
     fits = pytest.importorskip("astropy.io.fits")
     nebula = 200 + 5 * ndimage.gaussian_filter(skimage.data.moon()[40:88, 100:148] * 1.0, 1.5)
