@@ -92,7 +92,8 @@ def strewn_values(data: Tensor, missing: Tensor | None) -> tuple[float, ...]:
     def strewn(kind: Tensor, end: int) -> bool:
         visible = known & alone & ((median - end).abs() > _FAR)
         hits, almost = visible & kind & ends, visible & ~kind & ((part - end).abs() < _NEAR)
-        enough = max(least, _PURITY * almost.count_nonzero(), _SHOWN * kind.count_nonzero())
+        enough = torch.maximum(_PURITY * almost.count_nonzero(), _SHOWN * kind.count_nonzero())
+        enough = enough.clamp(min=least)
         return bool(hits.count_nonzero() >= enough) and _unevenness(hits, visible) < _UNEVEN
 
     return (low, high) if any(strewn(kind, end) for end, kind in enumerate(kinds)) else ()
