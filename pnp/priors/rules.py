@@ -11,7 +11,8 @@ from pnp.restoration.scene import Scene
 NOISE, PASSBAND = 0.03, 0.15
 _TRAINED = (1 / 255, 55 / 255)
 _LEAST_PASSBAND = 0.01
-_UNTETHERED = 1.25  # with no tether, a smaller σ lets a long run drift into stripes
+# With no tether, a smaller σ lets a long run drift into stripes.
+_UNTETHERED = {"deblur": 1.25, "enlarge": 1.5}
 
 
 def default_weights(
@@ -32,7 +33,7 @@ def scene_weights(rules: Rules, scene: Scene, any_sigma: bool = False) -> tuple[
     """The defaults, or what was asked for. The best λσ² hardly depends on σ, so λ follows it."""
     strength, sigma = default_weights(rules, scene.kind, scene.level, scene.passband, any_sigma)
     asked = scene.sigma or sigma
-    if any_sigma and scene.options.literal and scene.kind == "deblur" and not scene.sigma:
-        usual = default_weights(rules, "deblur", scene.level, PASSBAND, True)[1]
-        asked = max(sigma, _UNTETHERED * usual)
+    if any_sigma and scene.options.literal and scene.kind in _UNTETHERED and not scene.sigma:
+        usual = default_weights(rules, scene.kind, scene.level, PASSBAND, True)[1]
+        asked = max(sigma, _UNTETHERED[scene.kind] * usual)
     return scene.strength or strength * (scene.geometry.gain * sigma / asked) ** 2, asked

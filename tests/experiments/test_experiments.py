@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import skimage.data
+import torch
 from PIL import Image
 
 from pnp.experiments import block_phila, cases, speed, tuning
@@ -78,3 +79,11 @@ def test_tuning_writes_a_model_with_new_rules(cli):
     own, before = load_model("own.safetensors").rules, load_model("colour").rules
     assert status == 0 and json.dumps(own["denoise"]["sigma"]) in output
     assert own["deblur"] == before["deblur"] and own["denoise"] != before["denoise"]
+
+
+def test_a_long_run_that_enlarges_on_the_papers_problem_keeps_its_quality():
+    clean = torch.tensor(skimage.data.logo()[200:248, 120:168, :3] / 255).float().permute(2, 0, 1)
+    model = {"kernel": "gaussian:1.6", "noise": 0.03, "scale": 2, "sampling": "corner"}
+    case = cases.Case.of(clean[None], solver="phila-v3", **model)
+    curve = [record["psnr"] for record in case.run(track=True, max_sweeps=80, tol=0).history]
+    assert curve[-1] > max(curve) - 0.3
