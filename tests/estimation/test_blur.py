@@ -119,6 +119,13 @@ def test_a_turn_about_a_corner_gives_even_a_blank_cell_its_kernel():
     assert likeness(found[2, 0], level) > 0.7 > likeness(found[2, 0], upright)
 
 
+def test_a_turning_camera_is_doubted_if_its_blur_fills_the_allowed_size(monkeypatch):
+    image, shake = observed(hook()), torch.from_numpy(hook()).float().expand(2, -1, -1)
+    monkeypatch.setattr("pnp.estimation.blur.estimate._turning", lambda *_: shake)
+    tight, ample = (estimate_grid(image, NOISE, None, (1, 2), size=size) for size in (9, 21))
+    assert "larger than 9 pixels" in tight.doubt and ample.doubt is None
+
+
 def test_refining_under_the_denoiser_brings_a_kernel_closer():
     plane, rough = Plane.of(observed(hook()), NOISE), ndimage.gaussian_filter(hook(), 1.0)
     start, denoise = torch.from_numpy(rough).float(), grey_denoiser(torch.device("cpu"))

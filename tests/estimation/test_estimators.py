@@ -122,6 +122,14 @@ def test_a_kernel_that_is_too_wide_gives_its_right_size(true, given):
     assert (first - second).std() < 0.15 * (blurred(given, 0) - second).std()
 
 
+def test_only_an_estimated_shake_is_never_taken_as_exact():
+    shake, lens = (
+        find_mismatch(blurred(kernel), None, kernel, 0.005, True, sized=True)
+        for kernel in (SHAKE, load_kernel("disk:3"))
+    )
+    assert shake.error > 0 and shake.level > 0 and lens.error == lens.level == 0
+
+
 def test_a_mirrored_kernel_has_a_large_error():
     found = find_mismatch(blurred(SHAKE), None, SHAKE[::-1], 0.005, True)
     assert found.sure and (found.error >= 0.16 or found.size < 0.6)

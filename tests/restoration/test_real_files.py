@@ -1,5 +1,6 @@
 """What cameras and microscopes really record, restored with no flags."""
 
+import itertools
 import json
 
 import numpy as np
@@ -16,6 +17,7 @@ from pnp.estimation.cameras import camera_grain
 from pnp.estimation.impulses import strewn_values
 from pnp.estimation.mismatch import Mismatch
 from pnp.experiments.cases import shake_kernel
+from pnp.restoration import stages
 from pnp.restoration.quantised import Steps, within_steps
 
 COLOUR = skimage.data.coffee()[40:104, 200:264] / 255
@@ -277,15 +279,42 @@ def test_noise_that_was_underrated_is_not_amplified(monkeypatch):
     assert gain(data, pnp.restore(data, noise_model="gaussian", **flags).image, clean) > 0
 
 
-@pytest.mark.parametrize(("dark", "calmed"), [(0.03, True), (0, False)])
-def test_ringing_below_black_is_calmed_unless_the_scene_is_black(caplog, monkeypatch, dark, calmed):
+@pytest.fixture
+def ringing(monkeypatch):
+    """Restores bright squares on a dark ground, with a kernel whose error goes unnoticed."""
     monkeypatch.setattr("pnp.restoration.fitting.find_mismatch", lambda *_: Mismatch())
-    scene = np.kron(np.random.default_rng(0).random((5, 5)) < 0.3, np.full((12, 12), 0.8)) + dark
-    blurred = pnp.degrade(scene.astype(np.float32), kernel="motion:9,0", noise=0.002)
-    data = (255 * blurred.clip(0, 1)).round().astype(np.uint8)
+
+    def run(dark):
+        scene = np.kron(np.random.default_rng(0).random((5, 5)) < 0.3, np.full((12, 12), 0.8))
+        blurred = pnp.degrade((scene + dark).astype(np.float32), kernel="motion:9,0", noise=0.002)
+        return pnp.restore(eight_bits(blurred), kernel="motion:9.3,0", effort="quick")
+
+    return run
+
+
+@pytest.mark.parametrize(("dark", "calmed"), [(0.03, True), (0, False)])
+def test_ringing_below_black_is_calmed_unless_the_scene_is_black(caplog, ringing, dark, calmed):
     with caplog.at_level("INFO", "pnp"):
-        pnp.restore(data, kernel="motion:9.3,0", effort="quick")
+        ringing(dark)
     assert ("below black" in caplog.text) == calmed
+
+
+@pytest.mark.parametrize("stage", ["start", "finish"])
+def test_ctrl_c_in_a_retry_keeps_the_first_result(monkeypatch, ringing, stage):
+    with monkeypatch.context() as patch:
+        patch.setattr("pnp.restoration.check._RETRIES", 0)
+        first = ringing(0.03)
+    usual, solves = getattr(stages, stage), itertools.count()
+
+    def once(work):
+        if next(solves):
+            raise KeyboardInterrupt
+        usual(work)
+
+    monkeypatch.setattr(stages, stage, once)
+    result = ringing(0.03)
+    assert result.report["stop_reason"] == "interrupted"
+    np.testing.assert_array_equal(result.image, first.image)
 
 
 def test_small_print_is_not_taken_for_a_pattern():
