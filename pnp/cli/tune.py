@@ -32,14 +32,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from pnp.io.paths import check_distinct, check_place
+    from pnp.io.paths import check_distinct, check_place, find_images
 
     options = read_settings(arguments, _Options)
     if options.data is None:
         raise InputError("--data must name a folder of images")
     if options.output is not None:
         check_place(options.output)
-        check_distinct([options.output], [options.weights])
+        images = find_images(options.data, recursive=True) if options.data.is_dir() else []
+        check_distinct([options.output], [options.weights, *images])
+        if options.output.suffix == ".state":
+            raise InputError("-o: a .state file holds a training run; name a .safetensors file")
 
     from pnp.experiments.common import Table
     from pnp.experiments.tuning import tune, typical_crops
