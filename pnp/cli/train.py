@@ -66,13 +66,14 @@ def _refit(recipe: Recipe, outcome: Outcome) -> None:
     assert recipe.output is not None
     model, device = load_model(recipe.output), choose_device(recipe.device)
     channels = model.network.to(device).architecture.channels
-    clean = typical_crops(outcome.data, _CROPS, channels, recipe.seed)[..., :_SIDE, :_SIDE]
+    clean = typical_crops(outcome.data.resized(_SIDE), _CROPS, channels, recipe.seed)
     rules = rescaled(model, clean.to(device))
     save_network(recipe.output, model.network, steps=outcome.step, defaults=rules)
 
 
 def _scores(entry: dict[str, float]) -> dict[str, float]:
-    return {key[5:]: value for key, value in entry.items() if key.startswith("psnr_")}
+    levels = sorted((key[5:] for key in entry if key.startswith("psnr_")), key=int)
+    return {level: entry[f"psnr_{level}"] for level in levels}
 
 
 def _summary(entry: dict[str, float]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import tempfile
 from dataclasses import dataclass
@@ -48,11 +49,18 @@ class Patches:
         if not self._pages:
             notes.warning("with one image, validation uses the training image")
             self._pages = pages
-        areas = np.array([page.samples[..., 0].size for page in self._pages], np.float64)
-        self._chances, self.size = areas / areas.sum(), size
+        self._chances, self.size = _chances(self._pages), size
         self.channels = max(page.samples.shape[2] for page in pages)
         marks = repr([(page.samples.shape, page.samples[0].tobytes()) for page in pages])
         self.fingerprint = hashlib.sha256(marks.encode()).hexdigest()[:16]
+
+    def resized(self, size: int) -> Patches:
+        """With patches of this size, or the largest that any image allows."""
+        other, sides = copy.copy(self), [min(page.samples.shape[:2]) for page in self._pages]
+        other.size = min(size, max(sides))
+        other._pages = [p for p, side in zip(self._pages, sides, strict=True) if side >= other.size]
+        other._chances = _chances(other._pages)
+        return other
 
     def draw(self, count: int, channels: int, random: np.random.Generator) -> Tensor:
         """Patches from anywhere in the training images, each turned and flipped at random."""
@@ -76,6 +84,11 @@ class Patches:
             )
             middles.append(torch.from_numpy(middle.copy())[None])
         return middles
+
+
+def _chances(pages: list[_Page]) -> np.ndarray:
+    areas = np.array([page.samples[..., 0].size for page in pages], np.float64)
+    return areas / areas.sum()
 
 
 def _decode(folder: Path, size: int, flag: str) -> list[_Page]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 import time
 from collections.abc import Callable, Mapping
@@ -16,6 +17,7 @@ from pnp.errors import InputError, RunError, notes
 from pnp.io.images import check_distinct
 from pnp.io.paths import check_place
 from pnp.io.settings import flag
+from pnp.networks.tensors import read_tensors
 from pnp.networks.weights import save_network
 from pnp.runtime import distributed
 from pnp.runtime.interrupts import deferred_interrupt
@@ -100,6 +102,7 @@ class _Run:
         self.step, self.seconds = 0, 0.0
         self.history: History = []
         self.plateau: Snapshot | None = None
+        self.owns_files = saved is not None
         if saved is not None:
             self._restore(saved)
 
@@ -167,10 +170,32 @@ class _Run:
                 raise RunError(f"training diverged before step {self.step}; lower --learning-rate")
             self.history.append({"step": self.step, "seconds": self.seconds} | scores)
         if distributed.rank() == 0:
+            if not self.owns_files:
+                _set_aside(self.output)
+                self.owns_files = True
             shape, mark = trainer.network.architecture, trainer.data.fingerprint
             run = SavedRun(
                 _plain(self.recipe), shape, self.rules, mark, self._snapshot(), self.plateau
             )
             save_run(state_path(self.output), run)
-            facts: dict[str, Any] = {"defaults": self.rules} if self.rules else {}
-            save_network(self.output, trainer.average, steps=self.step, **facts)
+            if losses or _steps_in(self.output) != self.step:  # else they may have been refitted
+                facts: dict[str, Any] = {"defaults": self.rules} if self.rules else {}
+                save_network(self.output, trainer.average, steps=self.step, **facts)
+
+
+def _steps_in(weights: Path) -> int | None:
+    try:
+        return read_tensors(weights)[1].get("steps")
+    except (OSError, ValueError):
+        return None
+
+
+def _set_aside(output: Path) -> None:
+    """An earlier run under this name may have taken days, so it is renamed."""
+    if not (earlier := [path for path in (output, state_path(output)) if path.exists()]):
+        return
+    names = (output.with_stem(f"{output.stem}-old{number}") for number in itertools.count(1))
+    free = next(name for name in names if not (name.exists() or state_path(name).exists()))
+    for path in earlier:
+        path.rename(free.with_suffix(path.suffix))
+    notes.warning("this is a new run, so the earlier %s is now %s", output, free.name)

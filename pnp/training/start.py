@@ -36,7 +36,8 @@ def starting_network(recipe: Recipe, data_channels: int) -> tuple[UNet, Rules | 
         rules = relative_card(network.architecture)["defaults"]
     for name, value in shape.items():
         if value != getattr(network.architecture, name):
-            raise InputError(f"{flag(name)} differs from the model that --init names; drop it")
+            typed = flag(f"no_{name}" if value is False else name)
+            raise InputError(f"{typed} differs from the model that --init names; drop it")
     if recipe.channels == 1 and network.architecture.channels == 3:
         network = _to_grey(network)
     if recipe.channels not in (None, network.architecture.channels):

@@ -53,6 +53,42 @@ def test_ten_steps_equal_five_and_five_more(cli):
     assert weights("two") == weights("ten") and Path("two.curves.svg").exists()
 
 
+def test_a_new_run_keeps_the_earlier_ones_under_its_name(cli):
+    command, made = ("train", *SMALL, "-o", "own.safetensors", "--save-minutes", 1e-9), []
+    for steps in (1, 2, 3):
+        status, _, errors = cli(*command, "--steps", steps)
+        assert status == 0 and ("-old" in errors) == (steps > 1)
+        made.append(weights("own"))
+    assert [weights("own-old1"), weights("own-old2")] == made[:2]
+    assert len(list(Path().glob("*.state"))) == 3
+    assert cli("train", "-o", "own-old1.safetensors", "--steps", 2, "--resume")[0] == 0
+
+
+def test_a_refit_sees_whole_crops_and_outlasts_an_idle_resume(cli, monkeypatch):
+    def rescaled(model, clean):
+        assert min(clean.shape[2:]) == 60  # the largest image's side
+        return model.rules | {"deblur": model.rules["enlarge"]}
+
+    monkeypatch.setattr("pnp.experiments.tuning.rescaled", rescaled)
+    flags = "--data", "images", "--init", "grey", "--steps", 1, "--patch", 8
+    assert cli("train", "-o", "own.safetensors", *flags)[0] == 0
+    refitted = weights("own")
+    status, _, errors = cli("train", "-o", "own.safetensors", "--resume", "--no-refit")
+    assert status == 0 and weights("own") == refitted
+    assert errors.index("dB at 5,") < errors.index("dB at 15,")
+    Path("own.safetensors").unlink()
+    assert cli("train", "-o", "own.safetensors", "--resume", "--no-refit")[0] == 0
+    assert load_model("own.safetensors").rules == load_model("grey").rules
+
+
+@pytest.mark.parametrize("target", ["images/a.png", "images/more/grey16.png", "own.state"])
+def test_tuning_writes_over_no_image_or_state(cli, target):
+    flags = "--data", "images", "--tasks", "denoise", "--crops", 1, "--side", 32
+    Path("own.state").write_text("a run")
+    before = Path(target).read_bytes()
+    assert cli("tune", *flags, "-o", target)[0] == 2 and Path(target).read_bytes() == before
+
+
 @pytest.mark.parametrize("stop", [3, 8])
 def test_a_run_resumes_exactly_after_ctrl_c(cli, monkeypatch, stop):
     real = Trainer.step
@@ -123,6 +159,10 @@ def test_unusable_images_are_skipped_with_a_note(cli):
         ("--data images -o w.safetensors --steps 1 --patch 512", "--patch"),
         ("--data images -o w.safetensors --steps 1 --resume", "--resume"),
         ("--data images -o w.safetensors --steps 1 --patch 16 --init grey --fold 4", "--fold"),
+        (
+            "--data images -o w.safetensors --steps 1 --patch 8 --init grey --no-equivariant",
+            "--no-",
+        ),
     ],
 )
 def test_bad_input_exits_2(cli, flags, cause):
