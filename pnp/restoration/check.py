@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,22 +14,20 @@ _POOR, _LOOSE, _AMPLE = 1.6, 0.35, 0.5  # of the fit
 _SUSPECT, _STRIPED = 3.4, 7.2  # of the unsupported detail
 _UNDERSHOT = 0.03  # of the samples
 _GENTLER, _RETRIES = 2.5, 2
-_SMALL = 256**2  # pixels: in a larger picture, the spectrum has shown a wrong kernel already
+_FADED = 0.8  # of a doubt's measure
 
 
 class _Doubt(NamedTuple):
-    """It is borne out if a gentler solve leaves under this `share` of its `measure`, and the
-    residual grows by no more than the factor `price`."""
+    """It is borne out if a gentler solve makes its `measure` fade."""
 
     fault: str
     measure: Callable[[Work], float]
-    share: float = 0.8
-    price: float = math.inf
 
 
 _RINGING = _Doubt("rang below black", symptoms.darker_than_black)
-_STRIPES = _Doubt("showed a pattern that the data do not", symptoms.unsupported)
-_PATTERN = _STRIPES._replace(share=0.69, price=1.4)  # small print fades too, but the data need it
+_STRIPES = _Doubt(  # with a floor, merely allowing for more noise would make any detail fade
+    "showed a pattern that the data do not", lambda work: symptoms.unsupported(work, floor=0)
+)
 
 
 def run_checked(work: Work) -> tuple[Work, dict[str, Any]]:
@@ -92,15 +89,17 @@ def _calmed(work: Work, flags: str) -> Work:
     """Allow for more noise as long as that bears a doubt out. Real fine detail stays, and is then
     kept as it first came out."""
     excess = symptoms.unsupported(work)
-    for retry in range(0 if flags else _RETRIES):
-        if (doubt := _doubt(work, excess, first=retry == 0)) is None:
+    for _ in range(0 if flags else _RETRIES):
+        if (doubt := _doubt(work, excess)) is None:
             break
         other = _again(work, _GENTLER)
         assert work.result is not None and other.result is not None
         if other.result.stop_reason == "interrupted":
             work.result = replace(work.result, stop_reason="interrupted")
             return work
-        if other.result.stop_reason == "failed" or not _borne_out(doubt, work, other):
+        if other.result.stop_reason == "failed":
+            break
+        if doubt.measure(other) >= _FADED * doubt.measure(work):
             break
         notes.info("the result %s, so the blur is undone gently", doubt.fault)
         other.seconds += work.seconds
@@ -113,17 +112,10 @@ def _calmed(work: Work, flags: str) -> Work:
     return work
 
 
-def _doubt(work: Work, excess: float, first: bool) -> _Doubt | None:
+def _doubt(work: Work, excess: float) -> _Doubt | None:
     """Detail raises none if far more noise is allowed for already than the residual shows."""
     if symptoms.darker_than_black(work) > _UNDERSHOT:
         return _RINGING
     if excess < _SUSPECT or symptoms.fit(work) < _AMPLE:
         return None
-    if symptoms.in_the_gaps(work):
-        return _STRIPES
-    return _PATTERN if first and work.scene.pixels <= _SMALL else None
-
-
-def _borne_out(doubt: _Doubt, work: Work, gentler: Work) -> bool:
-    faded = doubt.measure(gentler) < doubt.share * doubt.measure(work)
-    return faded and _GENTLER * symptoms.fit(gentler) <= doubt.price * symptoms.fit(work)
+    return _STRIPES if symptoms.in_the_gaps(work) else None  # else it is print or fine texture

@@ -16,16 +16,17 @@ _SOME_BLACK = 0.03  # of the pixels
 _STRAYS = 0.005  # the share of the residual that does not count
 
 
-def unsupported(work: Work) -> float:
+def unsupported(work: Work, floor: float = 1) -> float:
     """What the blur hides of the result, over what a second blur would hide of the blurred one.
 
     It is small for any scene, whose spectrum falls, and large for amplified noise and stripes. It
-    is 0 where the hidden part is no larger than the noise.
+    is 0 where the hidden part is no larger than `floor` times the noise.
     """
     scene, x = work.scene, work.x
     assert x is not None
     operator, once = scene.geometry.operator, scene.geometry.operator.apply(x)
-    if (hidden := (scene.geometry.frame.of(x) - once).norm()) < scene.level * once.numel() ** 0.5:
+    hidden = (scene.geometry.frame.of(x) - once).norm()
+    if hidden <= floor * scene.level * once.numel() ** 0.5:
         return 0.0
     return (hidden / operator.apply(scene.extended(once)).sub_(once).norm()).item()
 
