@@ -1,7 +1,7 @@
 # Reads the level of a camera's noise from ratios of spectra and slopes; see pnp/estimation/grain.py.
 version: 1
-recipe: About a quarter of an hour on one core, by `python -m pnp.training.grain FOLDER weights`.
-data: The images of the colour model's card, with simulated noise. No real noise was used.
+recipe: About 50 minutes on one core, by `python -m pnp.training.grain FOLDER weights`.
+data: The images of the colour model's card and generated print, with simulated cameras and photon counts. No real noise was used.
 source:
   file: grain.safetensors
-  sha256: 01a5d1f857f762d7b9951f003edeae705367f65925f16603136ce840e59fb405
+  sha256: 47757cb4c2a99f7d28b915a01eea1f165f6e041006ff287dec668613c29cee4f

@@ -4,8 +4,9 @@ Demosaicing, denoising and compression empty the finest frequencies. What is lef
 scene's own, and no one statistic tells the two apart: noise is alike in all plain blocks, levels
 off at low frequencies, has colour, and has no direction or edges. So a small network weighs such
 statistics. It is trained on simulated cameras by `training/grain.py`, and sees only ratios, so
-units do not matter. A second one, of the same shape, reads images that are known to be blurred:
-they have little fine texture, and noise that is overlooked in them is amplified.
+units do not matter. A second one reads images that are known to be blurred: they have little fine
+texture, and noise that is overlooked in them is amplified. So it does not look between letters,
+which would make it take more noise for print.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor, nn
 
 from pnp.estimation.bands import OPPONENT, SIDE, energies
@@ -32,7 +34,8 @@ _MOST_BLOCKS, _LEAST_BLOCKS, _LEAST_PIXELS = 2500, 50, 40**2
 _SHAPED = 40  # the blocks of each share whose shapes are looked at
 _FLOOR = 3e-4**2  # of the squared contrast
 READERS = {False: "grain.safetensors", True: "grain-blurred.safetensors"}
-FEATURES = (2 * 7 + 2 * 3) * len(_SHARES) + 4
+FEATURES = (2 * 7 + 2 * 3 + 3) * len(_SHARES) + 4
+_GAPS = 3 * len(_SHARES)  # the last features
 
 
 class Grain(NamedTuple):
@@ -68,7 +71,9 @@ def read_grain(
     if (found := statistics(image, missing, variance, compression)) is None:
         return None
     with torch.no_grad():
-        level, whiteness = _trained(blurred)(torch.from_numpy(found.features)).tolist()
+        level, whiteness = apply_reader(
+            _trained(blurred), torch.from_numpy(found.features)
+        ).tolist()
     brightness, colour = np.sqrt(found.spectra[_PLAIN] / found.spectra[_PLAIN, 0, 2:4].mean())
     shape = float(brightness[-1]), float(colour[2:4].mean()) * (len(image) == 3)
     power = (brightness**2 + 2 * colour**2) / 3 if len(image) == 3 else brightness**2
@@ -88,22 +93,24 @@ def statistics(
     lively = ((flat == flat.min()) | (flat == flat.max())).mean(1) < 0.3
     blocks = blocks[lively] if lively.sum() >= max(_LEAST_BLOCKS, len(blocks) // 10) else blocks
     spectra = block_spectra(blocks)
-    if variance is not None:
-        spectra /= variance.relative().at(blocks.mean((1, 2, 3)))[:, None, None]
-    logs = np.log(spectra + _FLOOR)
+    tones = blocks.mean((1, 2, 3))
+    growth = np.ones_like(tones) if variance is None else variance.relative().at(tones)
+    logs = np.log(spectra / growth[:, None, None] + _FLOOR)
     order = np.argsort(logs[:, 0, 1:6].mean(1) + 0.5 * logs[:, -1, 1:5].mean(1), kind="stable")
     ends = (
         np.ceil(np.array([0, *_SHARES]) * len(order)).astype(int) + np.arange(len(_SHARES) + 1) * 2
     )
     shares = [order[a:b] for a, b in itertools.pairwise(ends)]
     means = np.stack([logs[share].mean(0) for share in shares])
-    shapes = [_shapes(blocks[share[:: 1 + len(share) // _SHAPED]]) for share in shares]
     unit = means[_PLAIN, 0, 2:4].mean()
+    some = [share[:: 1 + len(share) // _SHAPED] for share in shares]
+    shapes = [_shapes(blocks[chosen]) for chosen in some]
+    gaps = [_gaps(blocks[chosen], growth[chosen], unit) for chosen in some]
     relative = np.zeros((len(_SHARES), 2, 7))
     relative[:, : means.shape[1]] = means - unit
     lossy = np.log(compression**2 + _FLOOR) - unit if compression else -6
     others = [unit / 2 + 3, lossy, 4.0 * (len(image) == 3), np.log(min(pixels, 256**2) / 100**2)]
-    features = np.concatenate([relative.ravel(), *shapes, others]).astype(np.float32) / 2
+    features = np.concatenate([relative.ravel(), *shapes, others, *gaps]).astype(np.float32) / 2
     return Statistics(np.exp(relative), features, float(np.exp(unit / 2)))
 
 
@@ -125,6 +132,18 @@ def _shapes(blocks: np.ndarray) -> np.ndarray:
     return np.array(found) - 2
 
 
+def _gaps(blocks: np.ndarray, growth: np.ndarray, unit: float) -> np.ndarray:
+    """No block of small print is plain, but 4×4 pixels between its letters are. Of such patches:
+    two low quantiles of the log variance, less `unit`, and how rough the plainest are."""
+    light = _opponent(blocks)[:, 0] / np.sqrt(growth)[:, None, None]
+    patches = sliding_window_view(light, (4, 4), (1, 2))[:, ::2, ::2].reshape(-1, 4, 4)
+    powers = patches.var((1, 2)) + _FLOOR
+    low, middle = np.quantile(powers, (0.08, 0.25))
+    plain = powers <= middle
+    rough = np.diff(np.diff(patches[plain], axis=1), axis=2).var() + _FLOOR
+    return np.log([low, middle, rough / powers[plain].mean()]) - [unit, unit, 0]
+
+
 def _opponent(blocks: np.ndarray) -> np.ndarray:
     if blocks.shape[1] != 3:
         return blocks
@@ -144,16 +163,20 @@ def block_spectra(blocks: np.ndarray) -> np.ndarray:
     return np.stack([rings[:, 0], rings[:, 1:].mean(1)], 1) if blocks.shape[1] == 3 else rings
 
 
-def new_reader() -> nn.Sequential:
+def new_reader(blurred: bool) -> nn.Sequential:
     """Features ↦ the log of the level over the unit, and the log odds of white noise."""
-    hidden = [nn.Linear(FEATURES, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU()]
+    hidden = [nn.Linear(FEATURES - _GAPS * blurred, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU()]
     return nn.Sequential(*hidden, nn.Linear(64, 2))
 
 
+def apply_reader(reader: nn.Sequential, features: Tensor) -> Tensor:
+    return reader(features[..., : next(reader.parameters()).shape[1]])
+
+
 @functools.cache
-def _trained(blurred: bool) -> nn.Module:
+def _trained(blurred: bool) -> nn.Sequential:
     with torch.device("meta"):
-        reader = new_reader()
+        reader = new_reader(blurred)
     tensors, _ = read_tensors(bundled("weights") / READERS[blurred])
     reader.load_state_dict(tensors, assign=True)
     return reader

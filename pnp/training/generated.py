@@ -17,9 +17,9 @@ _FONTS = ("DejaVuSans", "DejaVuSerif", "DejaVuSansMono", "DejaVuSans-Bold", "STI
 _LETTERS = list(3 * string.ascii_lowercase + string.ascii_uppercase + string.digits + 20 * " ")
 
 
-def generate(side: int, channels: int, random: Generator) -> np.ndarray:
-    """A C×side×side patch of any kind, between 0 and 1."""
-    draw = list(KINDS.values())[random.integers(len(KINDS))]
+def generate(side: int, channels: int, random: Generator, kind: str | None = None) -> np.ndarray:
+    """A C×side×side patch of this kind or any, between 0 and 1."""
+    draw = KINDS[kind or list(KINDS)[random.integers(len(KINDS))]]
     patch = draw(side, random).clip(0, 1)
     return (patch if channels == 3 else patch.mean(0, keepdims=True)).astype(np.float32)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from pnp.estimation.grain import (
     FEATURES,
     READERS,
     RING_SHARES,
+    apply_reader,
     block_spectra,
     new_reader,
     statistics,
@@ -32,18 +34,32 @@ from pnp.training.artefacts import grain, unevenly_smoothed
 from pnp.training.data import Patches
 from pnp.training.generated import generate
 
-_SIDE, _STEPS = 256, 6000
-_EXAMPLES = {False: 22000, True: 12000}
+_SIDE = 256
+_EXAMPLES, _STEPS = {False: 41400, True: 12000}, {False: 16000, True: 6000}  # by `blurred`
+_GENERATED, _PRINT = {False: 0.085, True: 0.07}, {False: 0.255, True: 0}  # of the scenes
+_COUNTED = 0.145  # of the sharp scenes
 _SIDES = (48, 64, 80, 96, 128, 128, 160, _SIDE)
 _AMPLIFIED = 10.0  # dB: what noise costs if a deblurring overlooks it
 _HARMLESS = 1.5 / 255  # errors in a level well below this cost nothing
+
+
+class _Shot(NamedTuple):
+    clean: np.ndarray
+    noise: np.ndarray
+    noisy: np.ndarray
+    compression: float
+    white: bool
 
 
 def scene(data: Patches, random: Generator, blurred: bool) -> np.ndarray:
     """Often soft or enlarged, as photographs at their full size are. A few that are said to be
     `blurred` are not."""
     channels, side = int(random.choice([1, 3, 3])), int(random.choice(_SIDES))
-    if random.random() < 0.07:
+    if (source := random.random()) < _PRINT[blurred]:  # often so small that no block is plain
+        span = round(side * random.choice([1, 1.3, 1.7, 2.2]))
+        page = torch.from_numpy(generate(span, channels, random, "text"))[None]
+        clean = F.interpolate(page, side, mode="bicubic", antialias=True)[0].numpy()
+    elif source < _PRINT[blurred] + _GENERATED[blurred]:
         clean = generate(side, channels, random)
     else:
         span = min(round(side * random.choice([0.4, 0.6, 1, 1, 1, 1.5])), _SIDE)
@@ -71,13 +87,8 @@ def _shaken(image: np.ndarray, random: Generator) -> np.ndarray:
     return ndimage.convolve(image, (taps / taps.sum())[None])
 
 
-def example(data: Patches, random: Generator, blurred: bool) -> np.ndarray | None:
-    """The features, then the unit, the true level, the contrast, what denoising could gain,
-    and 1 if the noise is white."""
-    clean, kind = (
-        scene(data, random, blurred),
-        random.choice(["none", "none", "white", "white", "grain", "camera", "camera"]),
-    )
+def _photographed(clean: np.ndarray, random: Generator) -> _Shot:
+    kind = random.choice(["none", "none", "white", "white", "grain", "camera", "camera"])
     if kind == "camera":
         noise = camera_grain(clean.shape, random, varied=True)
     else:
@@ -98,6 +109,27 @@ def example(data: Patches, random: Generator, blurred: bool) -> np.ndarray | Non
         noisy, compression = _compressed(noisy, random)
     elif random.random() < 0.7:
         noisy = np.round(255 * noisy.clip(0, 1)) / 255
+    return _Shot(clean, noise, noisy, compression, kind in ("white", "none") and not lossy)
+
+
+def _counted(clean: np.ndarray, random: Generator) -> _Shot:
+    """Few photons on a dark ground, whose specks would otherwise pass for light print."""
+    light = (clean - np.quantile(clean, random.uniform(0, 0.6))).clip(0) ** random.uniform(1, 2)
+    light = light / (light.max() + 1e-9) + np.exp(random.uniform(np.log(1e-4), np.log(0.05)))
+    peak = np.exp(random.uniform(np.log(3), np.log(300)))
+    counts = random.poisson(peak * light)
+    scatter = random.uniform(0, 0.4) * np.sqrt(counts + random.random() ** 2)
+    gain, black = random.uniform(0.2, 0.8), random.uniform(0, 0.04)
+    clean = black + gain * light
+    noise = gain * (random.normal(counts, scatter) / peak - light)
+    return _Shot(clean, noise, np.round(255 * (clean + noise).clip(0, 1)) / 255, 0.0, True)
+
+
+def example(data: Patches, random: Generator, blurred: bool) -> np.ndarray | None:
+    """The features, then the unit, the true level, the contrast, what denoising could gain,
+    and 1 if the noise is white."""
+    record = _counted if not blurred and random.random() < _COUNTED else _photographed
+    clean, noise, noisy, compression, white = record(scene(data, random, blurred), random)
     low, span = contrast(image := torch.from_numpy(noisy).float(), None)
     variance = fit_variance(image := (image - low) / span, None)
     if (found := statistics(image, None, variance, compression / span)) is None:
@@ -107,7 +139,6 @@ def example(data: Patches, random: Generator, blurred: bool) -> np.ndarray | Non
     spectra = _spectra(noise)
     powers = spectra[..., 1:4].mean((0, 2))
     level = np.sqrt(max(powers[0], powers.mean()))
-    white = kind in ("white", "none") and not lossy
     gain = _AMPLIFIED if blurred else _gain(_spectra(clean), spectra)
     return np.array([*found.features, found.unit, level / span, span, gain, white], np.float32)
 
@@ -134,20 +165,20 @@ def _compressed(image: np.ndarray, random: Generator) -> tuple[np.ndarray, float
     return decoded, block_noise(steps, len(image)) if quality < 88 or random.random() < 0.6 else 0.0
 
 
-def loss(reader: nn.Module, rows: Tensor) -> Tensor:
+def loss(reader: nn.Sequential, rows: Tensor) -> Tensor:
     """Too high a level takes detail away. Too low a one costs only what denoising could have
     gained, which amid texture is little, so in doubt the level is low."""
     unit, level, span, gain, white = rows[:, FEATURES:].T
-    guess, odds = reader(rows[:, :FEATURES]).T
+    guess, odds = apply_reader(reader, rows).T
     miss = (unit * guess.exp() * span + _HARMLESS).log() - (level * span + _HARMLESS).log()
     cost = torch.where(miss > 0, 1, (0.25 + gain / 5).clamp_max(1))
     size = cost * F.smooth_l1_loss(miss, 0 * miss, reduction="none", beta=0.1)
     return size.mean() + 0.2 * F.binary_cross_entropy_with_logits(odds, white)
 
 
-def fit(rows: Tensor, steps: int = _STEPS) -> nn.Module:
+def fit(rows: Tensor, blurred: bool, steps: int) -> nn.Module:
     torch.manual_seed(0)
-    optimizer = torch.optim.AdamW((reader := new_reader()).parameters(), weight_decay=0.1)
+    optimizer = torch.optim.AdamW((reader := new_reader(blurred)).parameters(), weight_decay=0.1)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 6e-3, total_steps=steps)
     for _ in range(steps):
         batch = rows[torch.randint(len(rows), (128,))]
@@ -171,4 +202,4 @@ def save(reader: nn.Module, path: Path) -> None:
 
 if __name__ == "__main__":
     for known, name in READERS.items():
-        save(fit(simulate(Path(sys.argv[1]), known)), Path(sys.argv[2], name))
+        save(fit(simulate(Path(sys.argv[1]), known), known, _STEPS[known]), Path(sys.argv[2], name))

@@ -3,12 +3,13 @@
 import itertools
 import json
 
+import matplotlib
 import numpy as np
 import pytest
 import skimage.data
 import tifffile
 import torch
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from scipy.fft import dctn
 
@@ -317,12 +318,25 @@ def test_ctrl_c_in_a_retry_keeps_the_first_result(monkeypatch, ringing, stage):
     np.testing.assert_array_equal(result.image, first.image)
 
 
-def test_small_print_is_not_taken_for_a_pattern():
+def small_print(size, bold):
     page, words = Image.new("L", (96, 96), 235), "Pack my box with five dozen liquor jugs"
-    for line in range(7):
-        ImageDraw.Draw(page).text((-9 * line, 14 * line), words, 25, font_size=12)
-    clean = np.asarray(page, np.float32) / 255
-    data = pnp.degrade(clean, kernel="motion:9,30", noise=0.02)
-    ours, told = (pnp.restore(data, kernel="motion:9,30", noise=n) for n in ("auto", 0.02))
+    path = matplotlib.get_data_path() + "/fonts/ttf/DejaVuSans-Bold.ttf"
+    font = ImageFont.truetype(path, size) if bold else ImageFont.load_default(size)
+    for line in range(-(-96 // (size + 2))):
+        ImageDraw.Draw(page).text((-9 * line, (size + 2) * line), words, 25, font)
+    return np.asarray(page, np.float32) / 255
+
+
+def test_dense_print_is_not_taken_for_noise():
+    data = pnp.degrade(clean := small_print(10, bold=True), noise=0.03)
+    assert np.std(pnp.restore(data).image - clean) < np.std(data - clean)
+
+
+@pytest.mark.parametrize(
+    ("bold", "kernel", "noise"), [(False, "motion:9,30", 0.02), (True, "disk:2.5", 0.03)]
+)
+def test_small_print_is_not_taken_for_a_pattern(bold, kernel, noise):
+    data = pnp.degrade(clean := small_print(12, bold), kernel=kernel, noise=noise)
+    ours, told = (pnp.restore(data, kernel=kernel, noise=n) for n in ("auto", noise))
     errors = [np.mean((result.image - clean) ** 2) for result in (ours, told)]
     assert errors[0] < 1.2 * errors[1] and not ours.report["warnings"]
