@@ -10,12 +10,14 @@ from pnp.errors import InputError, RunError
 if TYPE_CHECKING:
     from pnp.denoiser import Denoiser, load_denoiser
     from pnp.localisation.localiser import localize
+    from pnp.optics import Kernel
     from pnp.restoration.arrays import Restoration, degrade, restore
 
 __version__ = "0.1.0"
 __all__ = [
     "Denoiser",
     "InputError",
+    "Kernel",
     "Restoration",
     "RunError",
     "degrade",
@@ -28,6 +30,7 @@ __all__ = [
 _HOMES = {
     "Denoiser": "pnp.denoiser",
     "load_denoiser": "pnp.denoiser",
+    "Kernel": "pnp.optics",
     "Restoration": "pnp.restoration.arrays",
     "degrade": "pnp.restoration.arrays",
     "restore": "pnp.restoration.arrays",

@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _checked_jobs(arguments: argparse.Namespace, options: FileOptions) -> list[Job]:
     """Everything that can be refused before torch is imported."""
     from pnp.io.images import check_distinct, read_header
-    from pnp.io.kernels import check_kernel
+    from pnp.optics import check_kernel
     from pnp.restoration.jobs import check_places, find_jobs, side_inputs
 
     jobs = find_jobs(arguments.inputs, options)

@@ -14,11 +14,12 @@ import numpy as np
 from torch import Tensor
 
 from pnp.estimation.samples import busiest_windows
+from pnp.optics.preparation import cropped
 
 _ERRORS = (0.01, 0.02, 0.04, 0.08, 0.16, 0.32)
 _SIZES = (0.9, 0.8, 0.7, 0.55, 0.4, 0.2)
 _LEAST_SIDE, _MOST_FREQUENCIES = 40, 2500
-_ESTIMATE_ERROR = 0.12  # of its norm
+_TAILS = 1e-3  # the share of a kernel that its size does not count
 _MOST_AVOIDED = 0.02
 _STIFFNESS = np.array([0, 2e-3, 2e-3, 2e-3, 2e-3, 1e-3, 1e-4, 1e-3])
 _LIKELY, _CONVINCING, _SURE = 0.02, 0.04, 0.08  # shares by which the misfit must fall
@@ -45,14 +46,15 @@ def find_mismatch(
     kernel: np.ndarray,
     noise: float,
     white: bool,
-    sized: bool = False,
+    relative_error: float = 0.0,
 ) -> Mismatch:
     """For a C×H×W image whose holes are filled, and which is best not judged where `avoided`.
-    A kernel that is `sized` was fitted to this image's edges, which tell its size better, and is
-    never exact."""
-    if min(image.shape[1:]) < max(_LEAST_SIDE, 1.5 * max(kernel.shape)):
+    A kernel with a `relative_error` is an estimate: its size has been fitted already, and it is
+    wrong by at least that share of its norm."""
+    extent, sized = max(cropped(kernel, _TAILS).shape), relative_error > 0
+    if min(image.shape[1:]) < max(_LEAST_SIDE, 1.5 * extent):
         return Mismatch()
-    side = min(max(4 * max(kernel.shape), 64), 320, *image.shape[1:])
+    side = min(max(4 * extent, 64), 320, *image.shape[1:])
     windows = busiest_windows(image, avoided, side, max(2, (400 // side) ** 2))
     if avoided is not None:  # clipping and filling make edges that no blur explains
         windows = [window for window in windows if avoided[window].float().mean() < _MOST_AVOIDED]
@@ -72,8 +74,7 @@ def find_mismatch(
     enough = least + _LIKELY / 2 * exact.misfit
     error = next(key for key, fit in errors.items() if fit.misfit <= enough)
     error = error if least <= (1 - _LIKELY) * exact.misfit else 0.0
-    free = sized and not np.allclose(kernel, kernel[::-1, ::-1])  # not a lens's formula
-    if not (error := max(error, free * _ESTIMATE_ERROR * float(np.linalg.norm(kernel)))):
+    if not (error := max(error, relative_error * float(np.linalg.norm(kernel)))):
         return Mismatch()
     scene, floor = spectrum.parts(errors.get(error, exact).parameters)
     wrong = error**2 * spectrum.doubt

@@ -17,9 +17,9 @@ from torch import Tensor
 from pnp.experiments.common import Request, Table
 from pnp.experiments.grey import grey_image
 from pnp.io.figures import figure
-from pnp.io.kernels import load_kernel
 from pnp.operators import Blur
 from pnp.operators.wavelet import Wavelet
+from pnp.optics import load_kernel
 from pnp.solvers import Result, solve
 from pnp.solvers.continuation import Continuation, Schedule
 from pnp.terms import LeastSquares, Problem

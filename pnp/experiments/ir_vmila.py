@@ -16,12 +16,12 @@ from pnp.experiments.common import Request, Table, hardware
 from pnp.experiments.trials import gallery, timed
 from pnp.io.figures import figure
 from pnp.io.images.stacks import Stack
-from pnp.io.kernels import load_kernel
 from pnp.io.positions import read_positions
 from pnp.localisation.localiser import Localiser
 from pnp.localisation.options import LocalizeOptions
 from pnp.localisation.scoring import scores
 from pnp.operators import Blur
+from pnp.optics import load_kernel
 from pnp.restoration.arrays import degrade, restore
 from pnp.restoration.quality import psnr
 from pnp.solvers import GSPnP, Result, Solver

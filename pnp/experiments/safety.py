@@ -19,7 +19,7 @@ from scipy import ndimage
 from pnp.estimation.cameras import camera_grain
 from pnp.experiments.cases import shake_kernel
 from pnp.experiments.common import Table, sample_image
-from pnp.io.kernels import load_kernel
+from pnp.optics import load_kernel
 from pnp.restoration.files import restore_file
 from pnp.restoration.jobs import Job
 from pnp.restoration.options import Options

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, signal
 
-from pnp.io.kernels import Imaging, load_psf
+from pnp.optics import Imaging, load_psf
 
 VOXEL = (250.0, 100.0, 100.0)
 _BEYOND = (4, 12, 12)  # voxels of specimen outside the stack, whose light reaches into it
@@ -61,7 +61,8 @@ def simulate(
 ) -> Specimen:
     """A stack from within a larger specimen, with `photons` at its brightest and 2% background."""
     random = np.random.default_rng(seed)
-    psf = load_psf(optics, Imaging(shape, voxel=VOXEL, index=1.333))[0]
+    reach = (shape[0] // 2 + 1, *shape[1:])  # as deep as the stack, like a measured PSF
+    psf = load_psf(optics, Imaging(reach, voxel=VOXEL, index=1.333)).taps[0]
     scene = SPECIMENS[name](tuple(np.add(shape, np.multiply(2, _BEYOND))), random)
     stack = tuple(slice(margin, -margin) for margin in _BEYOND)
     light = signal.fftconvolve(scene, psf, "same")[stack].clip(0)

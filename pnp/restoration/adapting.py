@@ -23,9 +23,10 @@ def adapted(task: Task) -> tuple[Task, dict[str, Any]]:
     if options.blind:
         facts = blind.find_kernel(seen, options, optics)
         facts = distributed.gather(facts)[0] if restorer.shared else facts
-        restorer = restorer.with_kernel(np.array(facts["kernel"]), estimated=True)
+        restorer = restorer.with_kernel(blind.kernel_of(facts), estimated=True)
     elif options.save_kernel:
         facts = {"kernel_shape": "given", "kernel": _given(restorer).tolist()}
+        facts["kernel_relative_error"] = optics.relative_error
     if _is_sky(restorer, seen):
         notes.info("this is the sky, so --prior roughness keeps its flux; --prior gs would not")
         restorer = restorer.for_measuring()

@@ -15,7 +15,7 @@ from torch import Tensor
 from pnp.errors import InputError, RunError, collected_warnings
 from pnp.io.images import check_distinct, read_image
 from pnp.io.images.levels import UNIT
-from pnp.io.kernels import Imaging
+from pnp.optics import Imaging
 from pnp.restoration import reports
 from pnp.restoration.blind import kernel_of, save_kernel
 from pnp.restoration.degrade import observe

@@ -15,10 +15,8 @@ from pnp.estimation.blur import Estimate, estimate_blur, estimate_grid, taps
 from pnp.estimation.blur.refine import Denoise
 from pnp.estimation.sky import STAR_RADIUS, is_star_field
 from pnp.estimation.white_noise import estimate_noise
-from pnp.io.kernels import load_kernel
-from pnp.io.kernels.grids import load_grid
-from pnp.io.kernels.preparation import as_estimate
 from pnp.io.kernels.writer import write_kernel
+from pnp.optics import Kernel, load_grid, load_kernel
 from pnp.restoration.layout import Layout
 from pnp.restoration.observation import Observation
 from pnp.restoration.optics import Optics, reduction_kernel
@@ -58,7 +56,11 @@ def find_kernel(observation: Observation, options: Options, optics: Optics) -> d
     kernel = _at_scale(kernel, options)
     if guess is not None and kernel.shape[-1] % 2:
         kernel = _placed_like(kernel, guess)
-    return {"kernel_shape": found.name, "kernel": as_estimate(kernel.numpy()).tolist()}
+    return {
+        "kernel_shape": found.name,
+        "kernel": kernel.tolist(),
+        "kernel_relative_error": found.relative_error,
+    }
 
 
 def grey_denoiser(device: torch.device) -> Denoise:
@@ -71,38 +73,40 @@ def given_kernel(options: Options, optics: Optics) -> np.ndarray:
     """One for all channels, or a grid of such."""
     with muted():
         if options.varying:
-            return load_grid(options.kernel, options.kernel_grid)
+            return load_grid(options.kernel, options.kernel_grid).taps
         return load_kernel(options.kernel) if optics.given is None else optics.given.mean((0, 1))
 
 
-def kernel_of(report: dict[str, Any]) -> np.ndarray | None:
+def kernel_of(report: dict[str, Any]) -> Kernel | None:
     """The kernel in a report. Those of several pages are stacked."""
-    kernels = [
-        np.array(page["kernel"]) for page in report.get("pages", [report]) if "kernel" in page
-    ]
+    pages = [page for page in report.get("pages", [report]) if "kernel" in page]
+    kernels = [Kernel(page["kernel"], page.get("kernel_relative_error", 0.0)) for page in pages]
     if len(kernels) < 2:
         return kernels[0] if kernels else None
     sides = np.max([kernel.shape for kernel in kernels], 0)
-    return np.stack([np.pad(k, [(gap // 2,) * 2 for gap in sides - k.shape]) for k in kernels])
+    padded = [np.pad(k, [(gap // 2,) * 2 for gap in sides - k.shape]) for k in kernels]
+    return Kernel(padded, max(kernel.relative_error for kernel in kernels))
 
 
 def save_kernel(path: Path, report: dict[str, Any], layout: Layout) -> None:
     """In one file if all pages, or all of a channel, share theirs; or else in numbered files."""
-    if (kernels := kernel_of(report)) is None:
+    if (found := kernel_of(report)) is None:
         return
+    kernels, error = found.taps, found.relative_error
     kernels = kernels if sum("kernel" in p for p in report.get("pages", ())) > 1 else kernels[None]
     pairs = list(zip(layout.channels, kernels, strict=False))
     first = dict(pairs[::-1])
     shared = all(np.array_equal(first[channel], kernel) for channel, kernel in pairs)
     if (kernels == kernels[0]).all():
-        write_kernel(path, kernels[0])
+        write_kernel(path, kernels[0], False, error)
     elif shared and len(kernels) == len(layout.channels) and kernels.ndim <= 4:
-        write_kernel(path, np.stack([first[c] for c in range(len(first))]), by_channel=True)
+        write_kernel(path, np.stack([first[c] for c in range(len(first))]), True, error)
     else:
         notes.info("the pages' kernels differ, so each gets its own numbered file")
-        own = [np.array(page["kernel"]) for page in report["pages"] if "kernel" in page]
+        own = [kernel for kernel in map(kernel_of, report["pages"]) if kernel is not None]
         for number, kernel in enumerate(own, 1):
-            write_kernel(path.with_stem(f"{path.stem}-{number}"), kernel)
+            numbered = path.with_stem(f"{path.stem}-{number}")
+            write_kernel(numbered, kernel.taps, False, kernel.relative_error)
 
 
 def _tell(found: Estimate, options: Options) -> None:

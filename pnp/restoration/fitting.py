@@ -40,7 +40,12 @@ def fitted(scene: Scene, source: Source, optics: Optics, prior: Prior, findings:
         return scene
     if options.kernel is None and options.scale > 1:
         return _without_halos(scene, source, findings) if options.noise == "auto" else scene
-    if options.varying and optics.estimated and options.noise == "auto" and optics.kernel.size > 1:
+    if (
+        options.varying
+        and optics.relative_error
+        and options.noise == "auto"
+        and optics.kernel.size > 1
+    ):
         error = _CELL_ERROR / max(options.kernel_grid)
         return replace(scene, level=math.hypot(scene.level, error))
     if options.kernel is None or options.scale > 1 or options.varying:
@@ -88,7 +93,7 @@ def _with_model_error(
 ) -> Scene:
     """With a stated `--noise`, the user has chosen the model, and is only warned."""
     ours, white = scene.options.noise == "auto", not isinstance(scene.noise, Camera)
-    evidence = image, avoided, optics.kernel, scene.level, white, optics.estimated
+    evidence = image, avoided, optics.kernel, scene.level, white, optics.relative_error
     found = findings.once("fit", find_mismatch, *evidence)
     facts = scene.facts | {"kernel_size": found.size, "kernel_error": found.error}
     findings.once("warned", _warn, found, ours, optics)
@@ -110,7 +115,7 @@ def _with_model_error(
 
 
 def _warn(found: Mismatch, ours: bool, optics: Optics) -> None:
-    gross = found.error >= _GROSS_ERROR and (found.sure or not optics.estimated)
+    gross = found.error >= _GROSS_ERROR and (found.sure or not optics.relative_error)
     if found.size < _GROSS_SIZE or gross:
         remedy = "so it is applied gently; " if ours else "so expect ringing; drop --noise, "
         notes.warning(
@@ -118,7 +123,7 @@ def _warn(found: Mismatch, ours: bool, optics: Optics) -> None:
             "removed, %s%s",
             remedy,
             "if the blur varies, try --kernel-grid 3x3"
-            if optics.estimated
+            if optics.relative_error
             else "check its size and orientation, or try --kernel auto",
         )
     elif found.size < 1 and not found.sure:

@@ -11,9 +11,9 @@ from typing import Any
 from pnp.errors import InputError
 from pnp.io.figures import check_figure
 from pnp.io.images import SUFFIXES, check_output, find_images, output_suffix
-from pnp.io.kernels import channel_names
 from pnp.io.kernels.writer import check_kernel_output
 from pnp.io.paths import check_place
+from pnp.optics import channel_names
 from pnp.restoration.options import FileOptions, Options
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pnp.errors import InputError
 from pnp.io.images.picture import Axes, Header, Voxel
-from pnp.io.kernels import Imaging, has_depth
+from pnp.optics import Imaging, has_depth
 
 if TYPE_CHECKING:
     from torch import Tensor

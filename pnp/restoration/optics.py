@@ -14,12 +14,10 @@ from torch import Tensor
 
 from pnp.errors import InputError
 from pnp.io.images import read_mask, read_mask_size
-from pnp.io.kernels import Imaging, load_psf
-from pnp.io.kernels.grids import load_grid
-from pnp.io.kernels.preparation import is_estimate
 from pnp.operators import Blur, Box, Identity, Operator, Reduction
 from pnp.operators.reduction import cubic
 from pnp.operators.varying import VaryingBlur
+from pnp.optics import Imaging, load_grid, load_psf
 from pnp.restoration.options import Degradation
 
 _NEGLIGIBLE = 2e-5  # the share of a kernel that may be cut from each side
@@ -63,10 +61,11 @@ class Geometry:
 class Optics:
     """The kernel and the mask, loaded once for any number of images that suit `imaging`.
 
-    `given` is the kernel as it was prepared, C×Z×H×W. It is `estimated` if `--kernel auto` made it.
+    `given` is the kernel as it was prepared, C×Z×H×W. Its `relative_error` is 0 unless
+    it is an estimate.
     """
 
-    estimated = False
+    relative_error = 0.0
 
     def __init__(self, options: Degradation, imaging: Imaging | None = None) -> None:
         self.options, self._whole = options, options.scale % 1 == 0
@@ -74,11 +73,11 @@ class Optics:
         given, self._cells = None, None
         if options.varying and not options.automatic:
             cells = load_grid(_plain(options.kernel), options.kernel_grid)
-            self._cells, self.estimated = _trimmed_alike(cells), is_estimate(cells)
+            self._cells, self.relative_error = cells.taps, cells.relative_error
             given = self._cells.mean((0, 1))[None, None]
         elif options.kernel is not None and not options.automatic:
-            given = load_psf(_plain(options.kernel), self.imaging)
-            self.estimated = given.shape[:2] == (1, 1) and is_estimate(given)
+            loaded = load_psf(_plain(options.kernel), self.imaging)
+            given, self.relative_error = loaded.taps, loaded.relative_error
         self.given = given
         if given is not None and given.shape[1] > 1:
             if options.scale != 1:
@@ -237,16 +236,6 @@ def _trimmed(kernels: np.ndarray, centre: tuple[int, ...]) -> tuple[np.ndarray, 
     core = kernels[:, *spans]
     centre = tuple(place - span.start for place, span in zip(centre, spans, strict=True))
     return core / core.sum(tuple(axes), keepdims=True), centre
-
-
-def _trimmed_alike(cells: np.ndarray) -> np.ndarray:
-    """Without the empty edges that all cells share, taken from both sides so that centres stay."""
-    rows, columns = np.argwhere(cells.any((0, 1))).T
-    up, left = (
-        min(used.min(), side - 1 - used.max())
-        for used, side in zip((rows, columns), cells.shape[2:], strict=True)
-    )
-    return cells[..., up : cells.shape[2] - up, left : cells.shape[3] - left]
 
 
 def _mask_size(mask: Any) -> tuple[int, ...]:

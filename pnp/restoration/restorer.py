@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pnp.blocks.planning import Budget, Plan
 from pnp.errors import InputError, collected_warnings
-from pnp.io.kernels import Imaging
+from pnp.optics import Imaging
 from pnp.priors import choose_prior
 from pnp.restoration.optics import Optics
 from pnp.restoration.options import Options

@@ -11,7 +11,7 @@ from pnp.estimation.blur import Estimate, estimate_blur, estimate_grid, taps
 from pnp.estimation.blur.plane import Plane
 from pnp.estimation.blur.poses import _Projection
 from pnp.estimation.blur.refine import refined
-from pnp.io.kernels import load_kernel
+from pnp.optics import load_kernel
 from pnp.restoration.blind import grey_denoiser
 
 SCENE = skimage.data.astronaut().mean(2) / 255

@@ -18,7 +18,7 @@ from pnp.estimation.mismatch import find_mismatch, resized_kernel
 from pnp.estimation.outliers import find_outliers
 from pnp.estimation.variance import fit_variance
 from pnp.experiments.cases import shake_kernel
-from pnp.io.kernels import load_kernel
+from pnp.optics import load_kernel
 from pnp.terms.curves import Srgb
 
 COLOUR = skimage.data.coffee()[20:212, 150:342].transpose(2, 0, 1) / 255
@@ -122,12 +122,10 @@ def test_a_kernel_that_is_too_wide_gives_its_right_size(true, given):
     assert (first - second).std() < 0.15 * (blurred(given, 0) - second).std()
 
 
-def test_only_an_estimated_shake_is_never_taken_as_exact():
-    shake, lens = (
-        find_mismatch(blurred(kernel), None, kernel, 0.005, True, sized=True)
-        for kernel in (SHAKE, load_kernel("disk:3"))
-    )
-    assert shake.error > 0 and shake.level > 0 and lens.error == lens.level == 0
+def test_an_estimate_is_never_taken_as_exact():
+    for kernel in (SHAKE, load_kernel("disk:3")):
+        found = find_mismatch(blurred(kernel), None, kernel, 0.005, True, relative_error=0.12)
+        assert found.error > 0 and found.level > 0
 
 
 def test_a_mirrored_kernel_has_a_large_error():

@@ -13,8 +13,8 @@ from PIL import Image
 
 from pnp.compression.files import decompress_file
 from pnp.errors import InputError
-from pnp.io.kernels import load_kernel
 from pnp.io.positions import read_positions
+from pnp.optics import load_kernel
 from pnp.training.recipe import Recipe
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pnp.errors import InputError
 from pnp.io.images import check_output, read_header, read_image, write_image
-from pnp.io.kernels import load_kernel
+from pnp.optics import load_kernel
 
 fits = pytest.importorskip("astropy.io.fits")
 wcs = pytest.importorskip("astropy.wcs")

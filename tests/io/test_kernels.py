@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from pnp.errors import InputError
-from pnp.io.kernels import load_kernel
+from pnp.optics import load_kernel
 
 TAPS = np.array([[0, 10, 20, 0], [30, 255, 40, 5], [0, 50, 60, 70]], "u1")
 KERNEL = TAPS / TAPS.sum()
@@ -42,7 +42,7 @@ def test_disk_taps_are_covered_areas():
 
 def test_box_and_level_motion_are_flat():
     assert_allclose(load_kernel("box:4"), np.full((4, 4), 1 / 16))
-    assert_allclose(load_kernel("motion:5,0"), np.pad(np.full((1, 5), 0.2), ((2, 2), (0, 0))))
+    assert_allclose(load_kernel("motion:5,0"), np.full((1, 5), 0.2))
 
 
 @pytest.mark.parametrize("degrees", [10, 30, 45, 90, 120])

@@ -9,10 +9,8 @@ from PIL import Image
 
 import pnp
 from pnp.errors import InputError
-from pnp.io.kernels import load_kernel
-from pnp.io.kernels.grids import load_grid
-from pnp.io.kernels.preparation import as_estimate, is_estimate
 from pnp.io.kernels.writer import write_kernel
+from pnp.optics import Imaging, load_grid, load_kernel, load_psf
 from pnp.restoration.blind import save_kernel
 
 
@@ -25,6 +23,7 @@ def discs(side=96):
 
 CLEAN = discs()
 CHEAP = {"prior": "tv", "max_sweeps": 15}
+QUICK = {"prior": "tv", "max_sweeps": 2}
 FLAGS = ("--prior", "tv", "--max-sweeps", "3")
 
 
@@ -94,9 +93,11 @@ def test_the_command_saves_a_kernel_that_reads_back(cli, shaken):
 
 @pytest.mark.parametrize("suffix", [".npy", ".tif", ".csv", ".png"])
 def test_each_format_keeps_a_kernel(tmp_path, suffix):
-    kernel = np.pad(load_kernel("motion:6,20")[1:], 4)
-    write_kernel(path := tmp_path / f"k{suffix}", kernel)
-    np.testing.assert_allclose(load_kernel(path), kernel / kernel.sum(), atol=3e-6)
+    kernel = load_kernel("motion:6,20")[1:]
+    for error in (0, 0.125):
+        write_kernel(path := tmp_path / f"k{suffix}", kernel, relative_error=error)
+        np.testing.assert_allclose(load_kernel(path), kernel / kernel.sum(), atol=3e-6)
+        assert load_psf(path, Imaging()).relative_error == error
 
 
 def test_pages_are_cells_row_by_row(tmp_path):
@@ -133,15 +134,26 @@ def test_the_benchmark_gives_the_ratio_of_its_times(cli):
 
 
 def test_each_pages_saved_kernel_is_its_own(tmp_path):
-    kernels = [as_estimate(np.ones((side, side)) / side**2) for side in (3, 7)]
+    kernels = [np.ones((side, side)) / side**2 for side in (3, 7)]
     report = {"pages": [{"kernel": kernel.tolist()} for kernel in kernels]}
     save_kernel(tmp_path / "k.npy", report, SimpleNamespace(channels=[None, None]))
     for number, kernel in enumerate(kernels, 1):
         assert np.array_equal(np.load(tmp_path / f"k-{number}.npy"), kernel)
 
 
-def test_the_zeros_round_a_kernel_mark_it_as_an_estimate():
-    kernel = np.random.default_rng(0).random((7, 7))
-    marked = as_estimate(np.pad(kernel, 4))
-    assert is_estimate(marked) and marked.sum() == pytest.approx(kernel.sum())
-    assert not any(is_estimate(np.pad(kernel, width)) for width in range(9))
+@pytest.mark.parametrize("boundary", ["open", "periodic"])
+def test_zeros_round_a_kernel_change_nothing(shaken, boundary):
+    kernel = load_kernel("motion:7,30")
+    plain, *padded = (
+        pnp.restore(shaken, kernel=np.pad(kernel, ring), boundary=boundary, **QUICK).image
+        for ring in (0, 20, ((3, 3), (5, 5)), ((4, 4), (5, 5)))
+    )
+    assert all(np.array_equal(image, plain) for image in padded)
+
+
+def test_a_kernel_that_is_said_to_be_inexact_is_trusted_less(shaken):
+    kernel = load_kernel("motion:7,30")
+    exact, inexact = (
+        pnp.restore(shaken, kernel=pnp.Kernel(kernel, error), **QUICK).report for error in (0, 0.2)
+    )
+    assert exact["kernel_error"] == 0 < inexact["kernel_error"]

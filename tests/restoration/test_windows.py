@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 
 import pnp
-from pnp.io.kernels import Imaging
+from pnp.optics import Imaging
 from pnp.restoration import planning, windows
 from pnp.restoration.options import Options
 from pnp.restoration.original import Held

@@ -32,12 +32,13 @@ class Estimate:
     mass is at the middle tap, to the nearest pixel.
 
     `name` is `none` for no blur, a formula such as `disk:3.20`, or `free`. `doubt` is why the
-    kernel may be wrong, if it may.
+    kernel may be wrong, if it may. `relative_error` is the norm of its likely error over its own.
     """
 
     kernel: Tensor
     name: str
     doubt: str | None = None
+    relative_error: float = 0.12
 
     def gentle(self) -> Tensor:
         """Half of the light stays on the peak. Undoing this hardly rings, even if wrong."""

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pnp.estimation.blur import taps
 from pnp.estimation.blur.plane import Plane
-from pnp.io.kernels.shapes import make_shape
+from pnp.optics.shapes import make_shape
 
 _BAND = (0.02, 0.4)  # cycles a pixel
 _SLOPE, _SLOPE_WEIGHT = -2.5, 0.003  # the usual exponent, and how firmly it is expected

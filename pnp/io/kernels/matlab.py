@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pnp.io.kernels.shapes import check_size
+from pnp.io.kernels.limits import check_size
 from pnp.io.source import Unusable
 
 _MAX_ARRAYS = 10_000

@@ -8,7 +8,7 @@ import re
 import numpy as np
 
 from pnp.errors import InputError, notes
-from pnp.io.kernels.shapes import check_size
+from pnp.io.kernels.limits import check_size
 from pnp.io.source import Unusable
 from pnp.io.values import parse_number
 

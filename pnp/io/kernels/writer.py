@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pnp.errors import InputError
+from pnp.io.kernels.remark import remark_on
 from pnp.io.paths import check_place
 from pnp.runtime.files import atomic
 
@@ -21,8 +22,12 @@ def check_kernel_output(path: Path, pages: bool = False, negative: bool = False)
     check_place(path)
 
 
-def write_kernel(path: Path, taps: np.ndarray, by_channel: bool = False) -> None:
-    """h×w taps, or any stack of them. A PNG has 16 bits; the other formats are exact."""
+def write_kernel(
+    path: Path, taps: np.ndarray, by_channel: bool = False, relative_error: float = 0.0
+) -> None:
+    """h×w taps, or any stack of them. A PNG has 16 bits; the other formats are exact.
+    An estimate's `relative_error` is kept in a remark that other programs pass over."""
+    remark = remark_on(relative_error) if relative_error else ""
     if taps.ndim > 2:
         taps = taps.reshape(*taps.shape[:by_channel], -1, *taps.shape[-2:])
     check_kernel_output(path, taps.ndim > 2, bool(taps.min() < 0))
@@ -31,15 +36,20 @@ def write_kernel(path: Path, taps: np.ndarray, by_channel: bool = False) -> None
         match path.suffix.lower():
             case ".npy":
                 np.save(file, taps)
+                file.write(remark.encode())  # NumPy reads no further than the array
             case ".csv":
-                np.savetxt(file, taps, "%.17g", ",")
+                np.savetxt(file, taps, "%.17g", ",", footer=remark)
             case ".png":
-                from PIL import Image
+                from PIL import Image, PngImagePlugin
 
                 levels = np.rint(taps * (65535 / taps.max())).astype(np.uint16)
-                Image.fromarray(levels).save(file, "PNG")
+                chunks = PngImagePlugin.PngInfo()
+                if remark:
+                    chunks.add_text("Comment", remark)
+                Image.fromarray(levels).save(file, "PNG", pnginfo=chunks)
             case _:
                 import tifffile
 
-                axes = {"axes": "CZYX"} if by_channel else {}
-                tifffile.imwrite(file, taps, photometric="minisblack", metadata=axes)
+                tags = {"axes": "CZYX"} if by_channel else {}
+                tags |= {"remark": remark} if remark else {}
+                tifffile.imwrite(file, taps, photometric="minisblack", metadata=tags)

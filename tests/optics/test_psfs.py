@@ -1,4 +1,5 @@
 import logging
+import pickle
 
 import numpy as np
 import pytest
@@ -9,8 +10,8 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pnp.errors import InputError
-from pnp.io.kernels import Imaging, load_kernel, load_psf
-from pnp.io.kernels.microscope import Microscope
+from pnp.optics import Imaging, Kernel, load_kernel, load_psf
+from pnp.optics.microscope import Microscope
 
 STACK = Imaging((15, 40, 40), voxel=(200, 60, 60))
 
@@ -71,9 +72,35 @@ def test_clean_kernels_are_only_normalised():
     kernels = [spot(4, 9), spot(6, 25), spot(1.6, 25), spot(2, 20, (-0.5, -0.5)), streak]
     kernels += [np.ones((11, 11)), np.eye(15), 1.0 * (radius < 15), 1.0 * (abs(radius - 14) < 1)]
     kernels += [(1 + radius**2 / 4) ** -power for power in (1, 1.5, 2.5)]
-    kernels += [np.sinc(radius / 2), load_psf("widefield:1.4,520", STACK)[0, 7]]
+    kernels += [
+        np.sinc(radius / 2),
+        load_psf("widefield:1.4,520", Imaging((1, 40, 40), voxel=STACK.voxel))[0, 0],
+    ]
     for kernel in kernels:
-        assert_array_equal(load_kernel(kernel), kernel / kernel.sum())
+        assert distance(load_kernel(kernel), kernel) < 1e-12
+
+
+@pytest.mark.parametrize("stored", [camera(spot(2), 2000, 400), spot(1, 7), spot(2, 20)])
+def test_a_ring_of_zeros_means_nothing(stored):
+    for ring in (1, 9, ((12, 12), (13, 13))):
+        padded = load_psf(np.pad(stored, ring), Imaging())
+        assert padded.relative_error == 0
+        assert_array_equal(padded[0, 0], load_kernel(stored))
+
+
+def test_an_estimate_keeps_its_error_and_is_not_prepared():
+    batch = pickle.loads(pickle.dumps(Kernel([spot(2) + 1e-3] * 2, 0.1)))
+    loaded = load_psf(batch[1], Imaging())
+    assert loaded.relative_error == 0.1 and distance(loaded.taps[0, 0], batch.taps[1]) < 1e-12
+    with pytest.raises(InputError, match="relative error"):
+        Kernel(spot(2), -1)
+
+
+def test_each_plane_of_a_widefield_stack_lights_every_other():
+    sums = load_psf("widefield:0.5,520", Imaging((70, 64, 64), voxel=(100, 200, 200)))[0].sum(
+        (1, 2)
+    )
+    assert len(sums) == 139 and sums.min() > 0.9 * sums.max()
 
 
 def test_published_kernels_are_only_normalised(shared):
@@ -82,7 +109,7 @@ def test_published_kernels_are_only_normalised(shared):
 
 
 def test_a_measured_stack_keeps_its_cone():
-    true = load_psf("widefield:0.9,520", Imaging((15, 40, 40), voxel=(300, 150, 150)))[0]
+    true = load_psf("widefield:0.9,520", Imaging((8, 40, 40), voxel=(300, 150, 150)))[0]
     stored = camera(np.pad(true, ((0, 4), (9, 3), (6, 6))), 20000, 100)
     assert distance(stored / stored.sum(), true) > 0.5
     assert distance(load_psf(stored, STACK)[0], true) < 0.08
@@ -143,7 +170,7 @@ def test_a_wide_aperture_agrees_with_plane_waves_summed_over_the_pupil(kind):
         if kind == "confocal":
             light *= scipy.signal.fftconvolve(light, pinhole, "same")
         planes.append(light[29:92, 29:92].reshape(21, 3, 21, 3).sum((1, 3)))
-    ours = load_psf(f"{kind}:1.4,520", Imaging((5, 21, 21), voxel=(200, 75, 75), index=1.515))
+    ours = load_psf(f"{kind}:1.4,520", Imaging((3, 21, 21), voxel=(200, 75, 75), index=1.515))
     assert distance(ours[0], np.array(planes)) < 0.01
 
 

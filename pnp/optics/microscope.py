@@ -18,7 +18,7 @@ from pnp.io.values import parse_number
 KINDS = ("widefield", "confocal")
 USAGE = "widefield:NA,NM, confocal:NA,NM"
 
-_MOST_RADIUS, _MOST_PLANES = 128, 64  # taps from the centre
+_MOST_RADIUS, _MOST_PLANES = 128, 126  # taps from the centre
 _IMMERSIONS = ((0.95, 1.0, "air"), (1.27, 1.333, "water"), (math.inf, 1.515, "oil"))
 
 
@@ -76,7 +76,7 @@ class Microscope:
 
     def taps(self, voxel: tuple[float, float, float], shape: tuple[int, ...]) -> np.ndarray:
         """The light on each pixel of each plane, as far as matters to a Z×H×W image."""
-        planes = min(shape[0] // 2, _MOST_PLANES)
+        planes = min(shape[0] - 1, _MOST_PLANES)
         if self.pinhole is not None:  # the light falls with the square of the depth, or faster
             focus = self.wavelength / (self.index - math.sqrt(self.index**2 - self.aperture**2))
             planes = min(planes, math.ceil(3 * max(self.pinhole, 1) * focus / voxel[0]))

@@ -11,7 +11,6 @@ from scipy import ndimage
 _LEAST_SIDE = 9  # a smaller array has no room for a background or a shift to be told from the blur
 _HARMLESS = 0.02  # the share of the sum that a background, or noise, may have
 _NEGLIGIBLE = 1e-6
-_FRAME = 0.35  # of an estimate's side
 
 
 def prepare(taps: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -49,23 +48,6 @@ def cropped(taps: np.ndarray, negligible: float = _NEGLIGIBLE) -> np.ndarray:
         cut = int((outside <= negligible * mass.sum()).sum())
         taps = taps[(slice(None),) * axis + (slice(cut, size - cut),)]
     return taps
-
-
-def as_estimate(taps: np.ndarray) -> np.ndarray:
-    """…×H×W taps in a frame of zeros. The frame says that they are clean, and its width that they
-    were estimated, so they are treated alike when they come back from any file or array."""
-    sides = cropped(np.abs(taps).reshape(-1, *taps.shape[-2:]).sum(0), 0.0).shape
-    spans = zip(taps.shape[-2:], sides, strict=True)
-    rows, columns = (slice((n - side) // 2, (n + side) // 2) for n, side in spans)
-    down, across = (2 + int(_FRAME * side) for side in sides)
-    while down == across or sides[0] + 2 * down == sides[1] + 2 * across:
-        across += 1  # a kernel that is padded by hand has equal margins, or is square
-    margins = [(0, 0)] * (taps.ndim - 2) + [(down, down), (across, across)]
-    return np.pad(taps[..., rows, columns], margins)
-
-
-def is_estimate(taps: np.ndarray) -> bool:
-    return taps.shape == as_estimate(taps).shape
 
 
 def resampled(taps: np.ndarray, steps: tuple[float, ...]) -> np.ndarray:

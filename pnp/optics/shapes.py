@@ -1,4 +1,4 @@
-"""Kernels given by a formula, and the limit on any kernel's size."""
+"""Kernels given by a formula."""
 
 from __future__ import annotations
 
@@ -9,18 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from pnp.errors import InputError
+from pnp.io.kernels.limits import MAX_SIDE, check_size
 from pnp.io.source import Unusable
 from pnp.io.values import parse_number
-
-MAX_SIDE = 2049
-
-
-def check_size(shape: tuple[int, ...]) -> None:
-    """Refuse an array that is empty, or too large to be a kernel."""
-    if 0 in shape:
-        raise Unusable("it is empty; give at least one tap")
-    if max(shape, default=1) > MAX_SIDE or math.prod(shape) > 4 * MAX_SIDE**2:
-        raise Unusable(f"it is over the limit of {MAX_SIDE} pixels a side; use a smaller kernel")
 
 
 def make_shape(name: str, arguments: str) -> np.ndarray:
