@@ -47,6 +47,11 @@ class Architecture:
         return [self.fold << scale for scale in range(len(self.widths))]
 
     @property
+    def takes_maps(self) -> bool:
+        """Whether σ may differ from pixel to pixel."""
+        return self.equivariant and self.fold == 1
+
+    @property
     def stride(self) -> int:
         """The network commutes with shifts by multiples of this many pixels."""
         return self.cells[-1]

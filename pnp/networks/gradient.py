@@ -44,7 +44,7 @@ def written_residual(
     with _full_precision(x):
         head = network.head_filters()
         features = convolve(network.to_cells(x, level), head, padding=network.padding)
-    features = _forward(network.body, features, tape)
+    features = _forward(network.body, network.levelled(features, level), tape)
     with _full_precision(x):
         cells = convolve(features.to(x.dtype), network.tail.weight, padding=1)
         cells, slope = network.compress(cells)
@@ -57,7 +57,7 @@ def written_residual(
             cells = network.to_pixels_transposed(cotangent, level)
             cells = cells if slope is None else cells * slope
             features = convolve_transposed(cells, network.tail.weight, padding=1)
-        features = _backward(network.body, features, tape)
+        features = network.levelled(_backward(network.body, features, tape), level)
         with _full_precision(x):
             filters = dense(head[:, : network.folded])
             cells = convolve_transposed(features.to(x.dtype), filters, padding=network.padding)

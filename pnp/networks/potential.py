@@ -46,8 +46,8 @@ class Potential:
         if self.architecture is None or (copies := self.architecture.channels) == channels:
             return residual(self.network, x, sigma, keep)
         gain = copies**0.5
-        if isinstance(sigma, Tensor) and sigma.numel() > 1:
-            sigma = sigma.flatten().repeat_interleave(channels)
+        if isinstance(sigma, Tensor) and sigma.ndim and len(sigma) > 1:
+            sigma = sigma.repeat_interleave(channels, 0)
         planes = x.reshape(-1, 1, height, width).expand(-1, copies, -1, -1)
         r, pullback = residual(self.network, planes.contiguous(), sigma * gain, keep)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeGuard
 
 import torch
 import torch.nn.functional as F
@@ -66,7 +67,8 @@ class Level(nn.Module):
 
 
 class UNet(nn.Module):
-    """N(x, σ) on B×C×H×W images of any size; σ is a number or one number an image.
+    """N(x, σ) on B×C×H×W images of any size; σ is a number or one number an image. Where the
+    architecture `takes_maps`, it may also be a B×1×H×W map.
 
     The affine maps `to_cells` and `to_pixels` have their transposes beside them, for the
     written-out backward pass.
@@ -84,7 +86,7 @@ class UNet(nn.Module):
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         level = noise_level(sigma, x)
         features = F.conv2d(self.to_cells(x, level), self.head_filters(), padding=self.padding)
-        cells, _ = self.compress(self.tail(self.body(features)))
+        cells, _ = self.compress(self.tail(self.body(self.levelled(features, level))))
         output = self.to_pixels(cells, x, level)
         return x - output if self.architecture.normalised else output
 
@@ -97,7 +99,8 @@ class UNet(nn.Module):
         a = self.architecture
         if a.equivariant:  # the filters ignore an offset, but would round worse under one
             x = x - x[..., :1, :1].detach()
-        padded = F.pad(x / self._unit(level), self._margins(x, a.normalised), mode="replicate")
+        x = x if is_map(level) else x / self._unit(level)
+        padded = F.pad(x, self._margins(x, a.normalised), mode="replicate")
         cells = F.pixel_unshuffle(padded, a.fold) if a.fold > 1 else padded
         if a.equivariant:
             return cells.contiguous(memory_format=torch.channels_last)
@@ -116,7 +119,15 @@ class UNet(nn.Module):
             for edge, start, count in ((0, 0, before), (-1, before + size, after)):
                 if count:
                     pulled.select(axis, edge).add_(padded.narrow(axis, start, count).sum(axis))
-        return pulled / self._unit(level)
+        return pulled if is_map(level) else pulled / self._unit(level)
+
+    def levelled(self, features: Tensor, level: Tensor) -> Tensor:
+        """A map of σ divides the head's output. Dividing its input would turn brightness into
+        edges. This is its own transpose."""
+        if not is_map(level):
+            return features
+        unit = F.pad(level, self._margins(level, False), mode="replicate")
+        return features / self._unit(unit)
 
     def compress(self, cells: Tensor) -> tuple[Tensor, Tensor | None]:
         """The tail's output through asinh if the network is equivariant, and that map's slope."""
@@ -162,8 +173,13 @@ class UNet(nn.Module):
         return dense(torch.cat([taps.flatten(1, 2), weight[:, self.folded :]], 1))
 
 
+def is_map(sigma: float | Tensor) -> TypeGuard[Tensor]:
+    """Whether σ differs from place to place."""
+    return isinstance(sigma, Tensor) and sigma.ndim == 4 and sigma.shape[2:] != (1, 1)
+
+
 def noise_level(sigma: float | Tensor, x: Tensor) -> Tensor:
-    """σ as a 1×1×1×1 or B×1×1×1 tensor beside x."""
+    """σ as a 1×1×1×1, B×1×1×1 or B×1×H×W tensor beside x."""
     if isinstance(sigma, Tensor):
-        return sigma.to(x).reshape(-1, 1, 1, 1)
+        return sigma.to(x) if is_map(sigma) else sigma.to(x).reshape(-1, 1, 1, 1)
     return x.new_full((1, 1, 1, 1), float(sigma))

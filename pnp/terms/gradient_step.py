@@ -18,6 +18,7 @@ from pnp.blocks.grid import Blocks, partition, window
 from pnp.networks.gradient import Pullback
 from pnp.networks.native.workspace import Workspace
 from pnp.networks.potential import Potential
+from pnp.networks.unet import is_map
 from pnp.operators import Box
 from pnp.runtime import distributed
 from pnp.runtime.devices import dot, wide
@@ -51,7 +52,7 @@ class GradientStepPrior(Smooth):
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
         cores = partition(x.shape, self.tiles)
         if len(cores) == 1:
-            return self._whole(x, differentiate, 1.0)
+            return self._whole(x, self.sigma, differentiate, 1.0)
         # Tiles cannot all keep their forward pass, so each is differentiated at once.
         radius, stride = self._receptive_field(x)
         halo = radius if self.halo is None else self.halo
@@ -61,7 +62,7 @@ class GradientStepPrior(Smooth):
         total = torch.zeros_like(x) if differentiate else x.new_zeros(())
         mine = slice(distributed.rank(), None, distributed.size()) if self.shared else slice(None)
         for core, frame in zip(cores[mine], windows[mine], strict=True):
-            r, pullback = self._forward(frame.of(x), differentiate)
+            r, pullback = self._forward(frame.of(x), self._sigma(frame), differentiate)
             share = core.within(frame).of(r).contiguous()
             value += dot(share, share)
             if differentiate:
@@ -71,7 +72,7 @@ class GradientStepPrior(Smooth):
             value, total = distributed.add_up(value), distributed.add_up(total)
         return Point(self, x, self.strength / 2 * value, (lambda: total) if differentiate else None)
 
-    def at(self, sigma: float, strength: float) -> GradientStepPrior:
+    def at(self, sigma: float | Tensor, strength: float) -> GradientStepPrior:
         """The same prior with other weights, working in the same memory."""
         other = copy.copy(self)
         other.sigma, other.strength = sigma, strength
@@ -82,12 +83,17 @@ class GradientStepPrior(Smooth):
         as far as one radius away, and r there depends on pixels one radius further."""
         radius, stride = self._receptive_field(x)
         frame = window(box, 2 * radius if self.halo is None else self.halo, stride, x.shape)
-        share = frame.of(x).numel() / x.numel()
-        return Embedded(lambda z, keep: self._whole(z, keep, share), frame.of(x), box.within(frame))
+        sigma, share = self._sigma(frame), frame.of(x).numel() / x.numel()
+        return Embedded(
+            lambda z, keep: self._whole(z, sigma, keep, share), frame.of(x), box.within(frame)
+        )
+
+    def _sigma(self, frame: Box) -> float | Tensor:
+        return frame.of(self.sigma) if is_map(self.sigma) else self.sigma
 
     @torch.no_grad()
-    def _whole(self, x: Tensor, differentiate: bool, share: float) -> Point:
-        r, pullback = self._forward(x, differentiate)
+    def _whole(self, x: Tensor, sigma: float | Tensor, differentiate: bool, share: float) -> Point:
+        r, pullback = self._forward(x, sigma, differentiate)
         self.passes += share
 
         @torch.no_grad()
@@ -100,11 +106,11 @@ class GradientStepPrior(Smooth):
     def _receptive_field(self, x: Tensor) -> tuple[int, int]:
         return self.potential.receptive_field(x[:, :, 0] if x.ndim == 5 else x)
 
-    def _forward(self, x: Tensor, keep: bool) -> tuple[Tensor, Pullback]:
+    def _forward(self, x: Tensor, sigma: float | Tensor, keep: bool) -> tuple[Tensor, Pullback]:
         if x.ndim < 5:
             with self._workspace.active():
-                return self.potential.residual(x, self.sigma, keep)
-        sigma, (batch, _, depth) = self.sigma, x.shape[:3]
+                return self.potential.residual(x, sigma, keep)
+        batch, _, depth = x.shape[:3]
         if isinstance(sigma, Tensor) and sigma.numel() > 1:
             sigma = sigma.repeat_interleave(depth, 0)
 
