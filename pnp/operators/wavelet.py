@@ -8,11 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import pywt
 import torch
 from torch import Tensor
 
-from pnp.errors import InputError
+from pnp.errors import InputError, RunError
 from pnp.operators.base import Operator, by_planes
 from pnp.operators.box import Box
 
@@ -23,6 +22,10 @@ class Wavelet(Operator):
     exact = planar = True
 
     def __init__(self, name: str = "db3", levels: int = 4) -> None:
+        try:
+            import pywt
+        except ImportError as error:
+            raise RunError("wavelets need PyWavelets: pip install pywavelets") from error
         if name not in pywt.wavelist(kind="discrete") or not pywt.Wavelet(name).orthogonal:
             raise InputError(f"{name!r} is no orthogonal wavelet; try db3, sym4 or haar")
         if levels < 1:
