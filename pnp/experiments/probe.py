@@ -23,7 +23,7 @@ from pnp.experiments.convolutions import best_seconds
 from pnp.networks.architecture import Architecture
 from pnp.networks.cards import load_model
 from pnp.networks.unet import UNet
-from pnp.runtime.devices import choose_device, tuned_convolutions
+from pnp.runtime.devices import choose_device, restoring
 from pnp.runtime.memory import peak_bytes, used_bytes
 from pnp.training.start import random_network
 
@@ -105,5 +105,5 @@ def _forget_peak(device: torch.device) -> None:
 
 
 def main(settings: str) -> None:
-    with tuned_convolutions():
+    with restoring(limited_memory=True):
         print(json.dumps(Probe(**json.loads(settings)).measure()))

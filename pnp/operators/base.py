@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from pnp.operators.box import Box
+from pnp.runtime.devices import SPARE_MEMORY
 
-_LARGE_PLANE = 1 << 19
+_LARGE_PLANE, _LARGE_ON_GPU = 1 << 19, 1 << 26
 
 
 class Restriction(NamedTuple):
@@ -95,10 +96,12 @@ class _OnBlock(Operator):
 
 def by_planes(function: Callable[[Tensor], Tensor], x: Tensor, out: Tensor | None = None) -> Tensor:
     """function(x), for a planar function. Large planes go one by one, to keep temporaries small.
+    A GPU with no memory limit takes far more at once.
 
     `out` is a contiguous tensor, such as x itself, that may be used for the result.
     """
-    if x.shape[-2:].numel() < _LARGE_PLANE or x.ndim == 2:
+    together = not (x.is_cpu or SPARE_MEMORY.get()) and x.numel() < _LARGE_ON_GPU
+    if together or x.shape[-2:].numel() < _LARGE_PLANE or x.ndim == 2:
         return function(x).contiguous()
     for index, plane in enumerate(x.flatten(0, -3)):
         result = function(plane)

@@ -66,7 +66,7 @@ class GradientStep(Prior):
             strength,
             sigma,
             curvature=strength,
-            denoise=lambda x, level: learned.at(level, 1.0).gradient(x).neg_().add_(x),
+            denoise=learned.denoise,
             facts={
                 "weights": denoiser.name or type(denoiser.network).__name__,
                 "halo": 0 if plan.whole and plan.halo is None else self._halo(scene.data, plan),

@@ -282,10 +282,10 @@ class Options(Degradation):
     )
     final_denoise: bool = setting(True, parse_switch, "", "denoise the last iterate once")
     precision: str = setting(
-        "full",
-        choice("full", "bfloat16"),
+        "auto",
+        choice("auto", "full", "bfloat16"),
         "TYPE",
-        "full, or bfloat16 for backward passes; objectives stay exact",
+        "full, bfloat16, or auto: bfloat16 on tensor units; objectives stay exact",
     )
     device: str = setting("auto", str, "NAME", "auto, cpu, cuda, cuda:N or mps")
     reference: Any = setting(None, anything, "FILE", "a clean image, only to report PSNR and SSIM")

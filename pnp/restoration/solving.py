@@ -20,7 +20,7 @@ from pnp.restoration.scene import Scene
 from pnp.restoration.strength import search_strength
 from pnp.restoration.survey import survey
 from pnp.restoration.watching import Callback, Progress, Watcher, after_guess, part_of
-from pnp.runtime.devices import tuned_convolutions
+from pnp.runtime.devices import restoring
 
 _CLEAN = 0.006  # of the contrast: less noise than this is not worth changing a known pixel for
 
@@ -84,7 +84,7 @@ def _solve(
     watch = functools.partial(
         Watcher, reference=observation.reference, progress=progress, callback=callback
     )
-    with tuned_convolutions(autotune=restorer.options.memory is None):
+    with restoring(limited_memory=restorer.options.memory is not None):
         scene = _scene(restorer, observation, findings, plan)
         work = stages.Work(scene, restorer.prior, plan, watch, guessing)
         if observation.start is not None:

@@ -6,12 +6,19 @@ import platform
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from pnp.errors import InputError, notes
+
+EXACT_GRADIENTS = ContextVar("exact gradients", default=False)
+"""Set by a solve that needs them: no term may lower the precision of its gradient."""
+
+SPARE_MEMORY = ContextVar("spare memory", default=False)
+"""Set under a memory limit: a GPU is to take many small calls rather than few large ones."""
 
 _PIECE = 1 << 18
 
@@ -78,9 +85,14 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and bool(processor().get("avx512_bf16"))
 
 
+def has_matrix_units(device: torch.device) -> bool:
+    """Whether bfloat16 is the fastest way there. AVX-512's is no faster than our own kernels."""
+    return bool(processor().get("amx_bf16")) if device.type == "cpu" else has_bfloat16(device)
+
+
 def backward_dtype(precision: str, device: torch.device) -> torch.dtype | None:
-    """What `--precision` lowers backward passes to. On a GPU, that must be a type of its own."""
-    if precision == "full":
+    """What `--precision` lowers a network to where no line search compares its values."""
+    if precision == "full" or (precision == "auto" and not has_matrix_units(device)):
         return None
     if device.type != "cpu" and not has_bfloat16(device):
         notes.info("this GPU only emulates bfloat16, so the faster float32 is kept")
@@ -134,16 +146,31 @@ def synchronise(device: torch.device) -> None:
 
 
 @contextmanager
+def switched(switch: ContextVar[bool], value: bool) -> Iterator[None]:
+    token = switch.set(value)
+    try:
+        yield
+    finally:
+        switch.reset(token)
+
+
+@contextmanager
 def tuned_convolutions(autotune: bool = True) -> Iterator[None]:
-    """Let cuDNN try its algorithms, which pays over a solve's many equal calls but takes memory.
-    TF32 is off too. Settings come back afterwards."""
+    """Let cuDNN try its algorithms, or forbid it. Its trials take seconds and much memory, so they
+    pay only over thousands of equal calls, as in training."""
     cudnn = torch.backends.cudnn
     before, cudnn.benchmark = cudnn.benchmark, autotune and not cudnn.deterministic
     try:
-        with without_tf32():
-            yield
+        yield
     finally:
         cudnn.benchmark = before
+
+
+@contextmanager
+def restoring(limited_memory: bool) -> Iterator[None]:
+    """The device's settings for a restoration. The caller's own come back afterwards."""
+    with tuned_convolutions(False), without_tf32(), switched(SPARE_MEMORY, limited_memory):
+        yield
 
 
 @contextmanager

@@ -78,6 +78,10 @@ class GradientStepPrior(Smooth):
         other.sigma, other.strength = sigma, strength
         return other
 
+    def denoise(self, x: Tensor, sigma: float) -> Tensor:
+        """x − ∇g(x) at this σ. No value is compared, so both passes may be of low precision."""
+        return self.at(sigma, 1.0).gradient(x).neg_().add_(x)
+
     def restrict(self, x: Tensor, box: Box) -> Smooth:
         """g on the block's window. It is exact with twice the receptive radius: a block changes r
         as far as one radius away, and r there depends on pixels one radius further."""

@@ -18,7 +18,9 @@ from pnp.experiments.cases import Case
 from pnp.localisation.background import estimate_background
 from pnp.networks import gradient, selfcheck
 from pnp.operators import fourier
+from pnp.operators.base import by_planes
 from pnp.runtime import distributed
+from pnp.runtime.devices import restoring
 from pnp.solvers import quasi_newton
 
 aten = torch.ops.aten
@@ -181,6 +183,14 @@ def test_a_large_plane_takes_few_transforms(monkeypatch):
         result = fourier.filtered(x.to("meta"), torch.ones(96, 49).to("meta"), x.shape).cpu()
     torch.testing.assert_close(result, x)
     assert 0 < sum(count for name, count in device.calls.items() if "fft" in name) <= 32
+
+
+@pytest.mark.parametrize(("limited", "calls"), [(False, 1), (True, 3)])
+def test_colours_go_one_by_one_only_under_a_memory_limit(limited, calls):
+    seen = []
+    with restoring(limited):
+        by_planes(lambda x: seen.append(x) or x, torch.empty(1, 3, 1024, 1024, device="meta"))
+    assert len(seen) == calls
 
 
 def test_gloo_is_given_only_the_cpus_tensors(monkeypatch):

@@ -53,7 +53,21 @@ def test_only_a_gpu_that_pytorch_has_code_for_is_taken(gpus, built, capabilities
 def test_bfloat16_is_not_emulated_on_a_gpu(gpus, capability, dtype):
     gpus("sm_75 sm_80", capability)
     assert backward_dtype("bfloat16", torch.device("cuda")) == dtype
+    assert backward_dtype("auto", torch.device("cuda")) == dtype
     assert backward_dtype("full", torch.device("cuda")) is None
+
+
+@pytest.mark.parametrize(("unit", "dtype"), [("avx512_bf16", None), ("amx_bf16", torch.bfloat16)])
+def test_a_processor_takes_bfloat16_unasked_only_with_matrix_units(monkeypatch, unit, dtype):
+    monkeypatch.setattr("pnp.runtime.devices.processor", lambda: {unit: True})
+    assert backward_dtype("auto", torch.device("cpu")) == dtype
+
+
+def test_cudnn_tries_no_algorithms_in_a_restoration(photo, monkeypatch):
+    monkeypatch.setattr(cudnn, "benchmark", True)
+    seen = []
+    pnp.restore(photo(12), noise=0.03, callback=lambda *_: seen.append(cudnn.benchmark))
+    assert set(seen) == {False} and cudnn.benchmark
 
 
 def settings():
