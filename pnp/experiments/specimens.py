@@ -61,8 +61,10 @@ def simulate(
 ) -> Specimen:
     """A stack from within a larger specimen, with `photons` at its brightest and 2% background."""
     random = np.random.default_rng(seed)
-    reach = (shape[0] // 2 + 1, *shape[1:])  # as deep as the stack, like a measured PSF
-    psf = load_psf(optics, Imaging(reach, voxel=VOXEL, index=1.333)).taps[0]
+    psf = load_psf(optics, Imaging(shape, voxel=VOXEL, index=1.333)).taps[0]
+    cuts = [max(side // 2 - size // 2, 0) for side, size in zip(psf.shape, shape, strict=True)]
+    psf = psf[tuple(slice(cut, -cut or None) for cut in cuts)]  # the stack's size, as if measured
+    psf = psf / psf.sum()
     scene = SPECIMENS[name](tuple(np.add(shape, np.multiply(2, _BEYOND))), random)
     stack = tuple(slice(margin, -margin) for margin in _BEYOND)
     light = signal.fftconvolve(scene, psf, "same")[stack].clip(0)

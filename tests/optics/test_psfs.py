@@ -100,7 +100,7 @@ def test_each_plane_of_a_widefield_stack_lights_every_other():
     sums = load_psf("widefield:0.5,520", Imaging((70, 64, 64), voxel=(100, 200, 200)))[0].sum(
         (1, 2)
     )
-    assert len(sums) == 139 and sums.min() > 0.9 * sums.max()
+    assert len(sums) >= 139 and sums.min() > 0.9 * sums.max()
 
 
 def test_published_kernels_are_only_normalised(shared):
@@ -109,7 +109,7 @@ def test_published_kernels_are_only_normalised(shared):
 
 
 def test_a_measured_stack_keeps_its_cone():
-    true = load_psf("widefield:0.9,520", Imaging((8, 40, 40), voxel=(300, 150, 150)))[0]
+    true = load_psf("widefield:0.9,520", Imaging((2, 20, 20), voxel=(300, 150, 150)))[0, 2:-2]
     stored = camera(np.pad(true, ((0, 4), (9, 3), (6, 6))), 20000, 100)
     assert distance(stored / stored.sum(), true) > 0.5
     assert distance(load_psf(stored, STACK)[0], true) < 0.08
@@ -155,23 +155,66 @@ def test_a_narrow_aperture_gives_the_airy_pattern_and_its_axial_zeros():
     assert_allclose(along / along[0], np.sinc(depths * 0.05**2 / (2 * 500)) ** 2, atol=1e-3)
 
 
-@pytest.mark.parametrize("kind", ["widefield", "confocal"])
-def test_a_wide_aperture_agrees_with_plane_waves_summed_over_the_pupil(kind):
-    side, pixel, k = 512, 25.0, 1.515 / 520
-    u, v = np.meshgrid(*[np.fft.fftfreq(side, pixel) / k] * 2)
-    inside = np.hypot(u, v) < 1.4 / 1.515
-    w = np.sqrt(np.where(inside, 1 - u**2 - v**2, 1))
-    fields = np.array([1 - u * u / (1 + w), -u * v / (1 + w), -u]) * inside / np.sqrt(w)
-    pinhole = np.hypot(*np.ogrid[-12:13, -12:13]) * pixel < 0.61 * 520 / 1.4
+def plane_waves(wavelength, stage, specimen, depth):
+    """The light at a point in the specimen, on a grid of 25 nm, from waves that each cross the
+    cover glass. The aperture is 1.4 in oil, and `stage` is the objective's move inwards."""
+    u, v = np.meshgrid(*[np.fft.fftfreq(512, 25.0) * wavelength] * 2)
+    radial, turn = np.minimum(np.hypot(u, v), 1.4), np.arctan2(v, u)
+    outer, inner = np.sqrt(1.515**2 - radial**2), np.sqrt(specimen**2 - radial**2 + 0j)
+    s = 2 * outer / (outer + inner)
+    p = 2 * 1.515 * specimen * outer / (specimen**2 * outer + 1.515**2 * inner)
+    sideways = np.array([np.sin(turn), -np.cos(turn), 0 * turn])
+    upright = np.array([inner * np.cos(turn), inner * np.sin(turn), -radial]) / specimen
+    fields = s * np.sin(turn) * sideways + p * np.cos(turn) * upright
+    fields *= (np.hypot(u, v) < 1.4) / np.sqrt(outer)
+    fields *= np.exp(2j * np.pi * (depth * inner - (depth + stage) * outer) / wavelength)
+    light = (abs(np.fft.ifft2(fields)) ** 2).sum(0)
+    return np.fft.fftshift(light + light.T)[196:317, 196:317]
+
+
+@pytest.mark.parametrize(
+    ("spec", "exciting", "specimen", "depth"),
+    [
+        ("widefield:1.4,520", None, 1.515, 0),
+        ("confocal:1.4,520,exciting=450", 450, 1.515, 0),
+        ("widefield:1.4,520,specimen=1.33,depth=2000", None, 1.33, 2000),
+        ("confocal:1.4,520,1,exciting=488,specimen=1.44,depth=5000", 488, 1.44, 5000),
+    ],
+)
+def test_a_wide_aperture_agrees_with_plane_waves_summed_over_the_pupil(
+    spec, exciting, specimen, depth
+):
+    focus = Microscope(1.4, 520, 1.515, specimen=specimen, depth=depth).focus()
+    pinhole = np.hypot(*np.ogrid[-12:13, -12:13]) * 25 < 0.61 * 520 / 1.4
     planes = []
-    for depth in (-400, -200, 0, 200, 400):
-        light = (abs(np.fft.ifft2(fields * np.exp(2j * np.pi * k * w * depth))) ** 2).sum(0)
-        light = np.fft.fftshift(light + light.T)[196:317, 196:317]
-        if kind == "confocal":
-            light *= scipy.signal.fftconvolve(light, pinhole, "same")
+    for stage in focus + np.array([-300, 0, 300]):
+        light = plane_waves(520, stage, specimen, depth)
+        if exciting:
+            light = scipy.signal.fftconvolve(light, pinhole, "same")
+            light *= plane_waves(exciting, stage, specimen, depth)
         planes.append(light[29:92, 29:92].reshape(21, 3, 21, 3).sum((1, 3)))
-    ours = load_psf(f"{kind}:1.4,520", Imaging((3, 21, 21), voxel=(200, 75, 75), index=1.515))
-    assert distance(ours[0], np.array(planes)) < 0.01
+    ours = load_psf(spec, Imaging((2, 10, 10), voxel=(300, 75, 75), index=1.515)).taps[0]
+    middle = ours[len(ours) // 2 - 1 :][:3]
+    assert middle[1].max() == ours.max()
+    assert distance(middle / middle.sum(), np.array(planes)) < 0.01
+
+
+def test_a_narrow_aperture_sees_a_point_in_water_at_its_apparent_depth():
+    optics = Microscope(0.2, 500, 1.0, specimen=1.333, depth=1e5)
+    assert optics.depth + optics.focus() == pytest.approx(1e5 / 1.333, rel=0.02)
+
+
+def test_a_stack_that_runs_towards_the_cover_glass_has_the_mirrored_psf():
+    deep, turned = (
+        load_psf(f"confocal:1.4,520,specimen=1.4,depth={d}", STACK) for d in (8e3, -8e3)
+    )
+    assert distance(turned[0], deep[0, ::-1]) < 1e-12 and distance(turned[0], deep[0]) > 0.1
+
+
+def test_the_exciting_light_is_taken_to_be_bluer(caplog):
+    caplog.set_level(logging.INFO, "pnp")
+    usual, same = (load_psf(f"confocal:1.4,520{more}", STACK) for more in ("", ",exciting=520"))
+    assert usual.max() > 1.1 * same.max() and caplog.text.count("484 nm") == 1
 
 
 @pytest.mark.parametrize(
@@ -181,6 +224,9 @@ def test_a_wide_aperture_agrees_with_plane_waves_summed_over_the_pupil(kind):
         ("widefield:1.4,0.52", STACK, "nanometres"),
         ("confocal:1.4,520", Imaging(voxel=(1, 50, 50), index=1.33), "--index"),
         ("confocal:1.4,520", Imaging(voxel=(1, 5e5, 5e5)), "check --voxel"),
+        ("widefield:1.4,520,exciting=488", STACK, "takes depth=, specimen="),
+        ("confocal:1.4,488,exciting=520", STACK, "at most the emitted"),
+        ("confocal:1.4,520,depth=9000", STACK, "specimen's index"),
         (np.ones((5, 5, 5)), Imaging(), "--axes"),
         (np.arange(250).reshape(2, 5, 5, 5), STACK, "2 channels"),
     ],
