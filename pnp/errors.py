@@ -1,5 +1,6 @@
 """The errors that a user can act on, and the channel for notes about a run."""
 
+import errno
 import logging
 import threading
 from collections.abc import Iterator
@@ -40,12 +41,18 @@ def out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError)
 
 
+def disk_full(error: BaseException) -> bool:
+    """Whether a write failed for want of room."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
 def describe(error: BaseException) -> tuple[int, str] | None:
     """The exit status and the line for an error that is no bug of ours."""
     if isinstance(error, InputError | RunError):
         return (2 if isinstance(error, InputError) else 1), str(error)
     if isinstance(error, OSError):
-        return 1, f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        reason = error.strerror or str(error)
+        return 1, f"{error.filename}: {reason}" if error.filename else reason
     if out_of_memory(error):
         return 1, "out of memory; give a smaller --memory or --batch, or close other programs"
     if type(error).__module__ == "torch.distributed" or "gloo" in str(error):

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 
 from pnp import __version__
 from pnp.cli.flags import Parser
+from pnp.cli.terminal import tell
 from pnp.errors import describe, notes
 from pnp.runtime.interrupts import INTERRUPTED, graceful_termination
 
@@ -37,7 +38,7 @@ class _ToStandardError(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         kind = "warning" if record.levelno >= logging.WARNING else "note"
-        print(f"{kind}: {record.getMessage()}", file=sys.stderr)
+        tell(f"{kind}: {record.getMessage()}")
 
 
 def build_parser() -> Parser:
@@ -54,6 +55,8 @@ def build_parser() -> Parser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if sys.stderr is None:  # closed, so an output file could otherwise get its descriptor
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
     with graceful_termination() as interrupted_status:
         status = _run(argv)
         return interrupted_status() if status == INTERRUPTED else status
@@ -68,12 +71,12 @@ def _run(argv: Sequence[str] | None) -> int:
         notes.setLevel(logging.WARNING if quiet else logging.INFO)
         return arguments.run(arguments)
     except KeyboardInterrupt:
-        print("pnp: interrupted", file=sys.stderr)
+        tell("pnp: interrupted")
         return INTERRUPTED
     except Exception as error:
         if (known := describe(error)) is None:
             raise
-        print(f"pnp: error: {known[1]}", file=sys.stderr)
+        tell(f"pnp: error: {known[1]}")
         return known[0]
     finally:
         notes.removeHandler(handler)

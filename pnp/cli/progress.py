@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from pnp.cli.terminal import printable, tell
 from pnp.errors import notes
 
 Update = Callable[[float, str], None]
@@ -30,7 +31,7 @@ class _Lines:
         self._told, minutes = now, (now - self._began) * (1 - share) / share / 60
         if notes.isEnabledFor(logging.INFO):
             left = f"{share:.0%} done, about {math.ceil(minutes)} min left"
-            print(f"note: {self._title}: {left}", file=sys.stderr, flush=True)
+            tell(f"note: {self._title}: {left}")
 
 
 @contextmanager
@@ -52,5 +53,5 @@ def progress(title: str) -> Iterator[Update]:
         speed_estimate_period=600,
     )
     with bar:
-        task = bar.add_task(title, total=1, text="")
+        task = bar.add_task(printable(title), total=1, text="")
         yield lambda share, text: bar.update(task, completed=share, text=text)

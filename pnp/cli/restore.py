@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from typing import TYPE_CHECKING, Any
 
-from pnp.cli.flags import add_settings, read_settings
+from pnp.cli.flags import add_settings, keywords
 from pnp.cli.progress import progress
+from pnp.cli.terminal import tell
 from pnp.errors import InputError, RunError, describe, notes
 from pnp.restoration.options import FileOptions
 
@@ -24,8 +24,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    options = read_settings(arguments, FileOptions)
-    jobs = _checked_jobs(arguments, options)
+    given = FileOptions.given(keywords(arguments, FileOptions), arguments.config)
+    options = FileOptions(**given)
+    jobs = _checked_jobs(arguments, options, given)
     batch = jobs[0].batch
 
     from pnp.restoration.restorer import Restorer
@@ -46,20 +47,25 @@ def run(arguments: argparse.Namespace) -> int:
     return _conclude(outcomes, options, batch) if rank == 0 and outcomes else 0
 
 
-def _checked_jobs(arguments: argparse.Namespace, options: FileOptions) -> list[Job]:
+def _checked_jobs(
+    arguments: argparse.Namespace, options: FileOptions, given: dict[str, Any]
+) -> list[Job]:
     """Everything that can be refused before torch is imported."""
     from pnp.io.images import check_distinct, read_header
     from pnp.optics import check_kernel
     from pnp.restoration.jobs import check_places, find_jobs, side_inputs
 
-    jobs = find_jobs(arguments.inputs, options)
+    jobs = find_jobs(arguments.inputs, options, given)
     check_places(options)
-    outputs = [path for job in jobs for path in (job.target, job.plot, job.kernel) if path]
+    extras = [path for job in jobs for path in (job.plot, job.kernel, job.mask)]
     inputs = [path for job in jobs for path in (job.source, job.reference) if path is not None]
-    reports = [] if options.report is None else [options.report]
-    check_distinct(outputs + reports, [*inputs, *side_inputs(options, arguments.config)])
+    check_distinct(
+        [job.target for job in jobs] + [path for path in (*extras, options.report) if path],
+        [*inputs, *side_inputs(options, arguments.config)],
+        origins=[job.source for job in jobs],
+    )
     if not jobs[0].batch:
-        read_header(jobs[0].source)
+        read_header(jobs[0].source, options.series)
     if options.kernel is not None and not (options.automatic or options.varying):
         check_kernel(options.kernel)
     return jobs
@@ -109,6 +115,19 @@ def _summary(report: dict[str, Any]) -> str:
     return text
 
 
+def _list_results(reports: list[dict[str, Any]]) -> None:
+    """What was done to each file of a batch, and what it was warned of."""
+    notes.info("summary: %d file%s written", len(reports), "s" * (len(reports) != 1))
+    for report in sorted(reports, key=lambda report: report["input"]):
+        facts = [report["task"]]
+        if report.get("noise"):
+            facts.append(f"noise {report['noise']:.2g}")
+        if report["stop_reason"] == "interrupted":
+            facts.append("unfinished")
+        facts += [f"warned that {text}" for text in report["warnings"]]
+        notes.info("  %s -> %s: %s", report["input"], report["output"], "; ".join(facts))
+
+
 def _conclude(outcomes: list[dict[str, Any]], options: FileOptions, batch: bool) -> int:
     from pnp.restoration import reports
 
@@ -118,11 +137,15 @@ def _conclude(outcomes: list[dict[str, Any]], options: FileOptions, batch: bool)
     failures = [outcome for outcome in outcomes if outcome["stop_reason"] == "failed"]
     if failures and not batch:
         raise RunError(f"{failures[0]['input']}: {reports.FAILURE}")
+    if batch:
+        _list_results(
+            [outcome for outcome in outcomes if "output" in outcome and outcome not in failures]
+        )
     for failure in failures:
         reason = failure.get("error", reports.FAILURE).removeprefix(f"{failure['input']}: ")
-        print(f"pnp: failed: {failure['input']}: {reason}", file=sys.stderr)
+        tell(f"pnp: failed: {failure['input']}: {reason}")
     if any(outcome["stop_reason"] == "interrupted" for outcome in outcomes):
-        print("pnp: interrupted; the output is the best image so far", file=sys.stderr)
+        tell("pnp: interrupted; the output is the best image so far")
         return 130
     if failures:
         all_bad = len(failures) == len(outcomes) and all(f.get("status") == 2 for f in failures)

@@ -24,7 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from pnp.io.paths import check_distinct, find_images
+    from pnp.io.images import check_distinct, find_images
     from pnp.training.run import complete, train
 
     recipe = complete(keywords(arguments, Recipe), arguments.config)

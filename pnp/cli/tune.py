@@ -32,7 +32,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from pnp.io.paths import check_distinct, check_place, find_images
+    from pnp.io.images import find_images
+    from pnp.io.paths import check_distinct, check_place
 
     options = read_settings(arguments, _Options)
     if options.data is None:

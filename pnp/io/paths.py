@@ -1,4 +1,4 @@
-"""Finding inputs, and checking outputs before any work is spent on them."""
+"""Checking outputs before any work is spent on them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from pnp.errors import InputError, RunError, notes
+from pnp.errors import InputError, RunError
 from pnp.io.source import PathLike, resolved
 from pnp.runtime.files import atomic
 
@@ -18,25 +18,9 @@ if TYPE_CHECKING:  # pnp.io.images imports this module, so functions import it l
     from pnp.io.images.picture import Header
 
 DEPTHS = ("same", "8", "16", "float")
+_SHALLOW = ("AVIF", "JPEG XL")  # read at any depth, but written at 8 bits
+_STREAMS = ("/dev/std", "/dev/fd/", "/proc/")
 _MAX_NAME = 255  # bytes, on every common file system
-
-
-def find_images(folder: PathLike, recursive: bool = False) -> list[Path]:
-    """The files with an image's suffix, sorted, without hidden files and folders."""
-    from pnp.io.images.catalogue import BY_SUFFIX
-
-    root = Path(os.path.expanduser(folder))
-
-    def unreadable(error: OSError) -> None:
-        if Path(error.filename) == root:
-            raise InputError(f"{folder}: cannot list this folder ({error.strerror})")
-        notes.warning(f"{error.filename}: skipped ({error.strerror})")
-
-    found = []
-    for parent, folders, names in os.walk(root, onerror=unreadable):
-        folders[:] = [name for name in folders if recursive and not name.startswith(".")]
-        found += [Path(parent, name) for name in names if not name.startswith(".")]
-    return sorted(path for path in found if path.suffix.lower() in BY_SUFFIX)
 
 
 @contextmanager
@@ -69,6 +53,12 @@ def check_output(path: PathLike, header: Header | None = None, depth: str = "sam
         others = "a .tif" if depth == "float" else "a .png or a .tif"
         raise InputError(f"{path}: {chosen.name} cannot hold --depth {depth}; write {others}")
     if header is not None:
+        deep = header.format in _SHALLOW and header.dtype.itemsize > 1
+        if deep and chosen.name in _SHALLOW and depth == "same":
+            raise InputError(
+                f"{path}: {chosen.name} is written at 8 bits, and the input is deeper; "
+                "write a .png or a .tif, or add --depth 8"
+            )
         check_capacity(path, chosen, header.pages, (header.channels, header.height, header.width))
 
 
@@ -89,13 +79,13 @@ def output_format(path: PathLike) -> Format:
 
 def output_suffix(source: PathLike) -> str:
     """The suffix for a result: the input's own, or another if that could not hold the result."""
-    from pnp.io.images.catalogue import BY_SUFFIX
+    from pnp.io.images.catalogue import BY_SUFFIX, split_name
     from pnp.io.images.reader import read_header
 
-    suffix = Path(source).suffix
+    suffix = split_name(Path(source))[1]
     if (found := BY_SUFFIX.get(suffix.lower())) is None:
-        return ".fits" if suffix.lower() == ".fz" else ".png"
-    if found.name in ("AVIF", "JPEG XL"):  # read at any depth, but written at 8 bits
+        return ".png"
+    if found.name in _SHALLOW:
         with suppress(InputError):
             return {"uint8": suffix, "uint16": ".png"}.get(read_header(source).dtype.name, ".tif")
     return found.substitute or suffix
@@ -117,24 +107,30 @@ def check_capacity(path: PathLike, chosen: Format, pages: int, shape: tuple[int,
         )
 
 
-def check_distinct(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
-    """Refuse an output that is an input, and two outputs that are one file on any system."""
-    sources = {_identity(path): path for path in inputs}
-    taken: dict[object, PathLike] = {}
+def check_distinct(
+    outputs: Iterable[PathLike],
+    inputs: Iterable[PathLike],
+    origins: Iterable[PathLike] = (),
+) -> None:
+    """Refuse an output that is an input, and two outputs that are one file on any system.
+    `origins` are the inputs from which the first outputs are made."""
+    sources, origin = {_identity(path): path for path in inputs}, iter(origins)
+    taken: dict[object, str] = {}
     for path in outputs:
         identity = _identity(path)
         if identity in sources:
             raise InputError(
                 f"{path}: this would overwrite the input {sources[identity]}; choose another output"
             )
+        name = f"{path} (of {source})" if (source := next(origin, None)) else str(path)
         folded = unicodedata.normalize("NFC", str(resolved(path))).casefold()
         for key in {identity, folded}:
             if key in taken:
                 raise InputError(
-                    f"the outputs {taken[key]} and {path} would be one file; "
+                    f"the outputs {taken[key]} and {name} would be one file; "
                     "rename an input or choose another output"
                 )
-            taken[key] = path
+            taken[key] = name
 
 
 def _identity(path: PathLike) -> object:
@@ -154,7 +150,11 @@ def check_place(path: PathLike) -> None:
         raise InputError(f"{path}: the name is too long; choose a shorter one")
     if os.path.isdir(target) or os.fspath(path).endswith(("/", os.sep)):
         raise InputError(f"{path}: this is a folder; name a file in it")
-    if os.path.exists(target) and not (os.path.isfile(target) and os.access(target, os.W_OK)):
+    if os.path.abspath(path).startswith(_STREAMS) or (
+        os.path.exists(target) and not os.path.isfile(target)
+    ):
+        raise InputError(f"{path}: a pipe or a device cannot be replaced; name a file")
+    if os.path.exists(target) and not os.access(target, os.W_OK):
         raise InputError(f"{path}: this file cannot be replaced; choose another output")
     parent = next(folder for folder in target.parents if os.path.exists(folder))
     if not os.path.isdir(parent):

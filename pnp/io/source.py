@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pnp.errors import InputError
+from pnp.errors import InputError, disk_full
 
 PathLike = str | os.PathLike[str]
 
@@ -43,6 +43,8 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
     except PermissionError:
         raise InputError(f"{path}: no permission to read this file") from None
     except Exception as error:  # decoders raise every type of error on damaged data
+        if disk_full(error):
+            raise
         detail = " ".join(str(error).split())[:160] or type(error).__name__
         raise InputError(
             f"{path}: the {kind} file is damaged or cut short ({detail}); copy or export it again"

@@ -30,27 +30,11 @@ def fetch(repository: str, name: str) -> Path:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic(path) as temporary:
-            _download(url, name, temporary)
-            load_network(temporary, "elu")  # an error page must never enter the cache
+            torch.hub.download_url_to_file(url, str(temporary), progress=sys.stderr.isatty())
+            load_network(temporary, "elu")  # an error page or a cut file must never enter the cache
     except (OSError, http.client.HTTPException, InputError) as error:
         reason = "the answer is no checkpoint" if isinstance(error, InputError) else error
         raise RunError(
-            f"could not download {name} ({reason}).\nGet it from {url} and save it as {path}"
+            f"could not download {name} ({reason}); get it from {url} and save it as {path}"
         ) from error
     return path
-
-
-def _download(url: str, name: str, target: Path) -> None:
-    import urllib.request
-
-    from rich.console import Console
-    from rich.progress import Progress
-
-    bar = Progress(console=Console(stderr=True), disable=not sys.stderr.isatty(), transient=True)
-    with urllib.request.urlopen(url, timeout=30) as answer, target.open("wb") as file, bar:
-        size = int(answer.headers.get("Content-Length") or 0)
-        task = bar.add_task(name, total=size or None)
-        while piece := answer.read(1 << 20):
-            bar.advance(task, file.write(piece))
-        if file.tell() < size:
-            raise OSError(f"the connection closed after {file.tell()} of {size} bytes")

@@ -15,6 +15,7 @@ from torch import Tensor
 from pnp.errors import InputError, RunError, collected_warnings
 from pnp.io.images import check_distinct, read_image
 from pnp.io.images.levels import UNIT
+from pnp.io.images.masks import check_convention, load_mask, write_mask
 from pnp.optics import Imaging
 from pnp.restoration import reports
 from pnp.restoration.blind import kernel_of, save_kernel
@@ -68,12 +69,14 @@ def restore(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
     """
     options = Options(**Options.given(keywords, config))
     check_places(options)
-    outputs = options.report, options.plot, options.save_kernel
+    outputs = options.report, options.plot, options.save_kernel, options.save_mask
     check_distinct(filter(None, outputs), side_inputs(options, config))
     with collected_warnings() as warnings:
         axes, own = _axes(image, options), options.operator
         stack = Stack(image, axes) if own is None else Measurements(image, own)
         options = replace(options, operator=stack.operator, axes=axes)
+        if options.mask is not None and options.invert_mask is None:
+            check_convention(options.mask, stack.unit(0)[0].permute(1, 2, 0).cpu().numpy())
         images, report, layout = _restore(stack, options)
         if report["stop_reason"] == "failed":
             raise RunError(reports.FAILURE)
@@ -83,6 +86,10 @@ def restore(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
         reports.write_report(options.report, report)
     if options.save_kernel is not None:
         save_kernel(options.save_kernel, report, layout)
+    if options.save_mask is not None:
+        write_mask(
+            options.save_mask, load_mask(options.mask, options.invert_mask, options.grow_mask)
+        )
     if options.plot is not None:
         from pnp.restoration.plot import plot
 
@@ -102,7 +109,7 @@ def degrade(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
         own, clean = optics[index % len(optics)], layout.joined(stack.unit, index)[0]
         own = own if channel is None else own.channel(channel)
         images.append(observe(clean, options, own, index, stack.levels)[None])
-    return stack.like_input(layout.pages(images), options.depth)
+    return stack.like_input(layout.pages(images), options.depth, clip=True)
 
 
 def _axes(image: Any, options: Degradation) -> str | None:

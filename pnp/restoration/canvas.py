@@ -49,7 +49,7 @@ class DiskCanvas(Canvas):
             grid = tuple(first["grid"])
         else:
             lines = []
-        stem.parent.mkdir(parents=True, exist_ok=True)
+        stem.parent.mkdir(0o700, parents=True, exist_ok=True)  # the output may be private
         self._ledger.unlink(missing_ok=True)
         self._record(head | {"grid": grid}, *lines)
         samples.touch()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,39 +12,48 @@ import torch
 from torch import Tensor
 
 from pnp import __version__
-from pnp.errors import InputError, collected_warnings
+from pnp.errors import InputError, RunError, collected_warnings, disk_full
 from pnp.io.images import Header, Picture, check_output, read_header, read_image, write_image
+from pnp.io.images.masks import check_convention, load_mask, write_mask
 from pnp.io.kernels.writer import check_kernel_output
 from pnp.io.paths import output_format
 from pnp.operators import Box
 from pnp.restoration import reports
 from pnp.restoration.blind import save_kernel
 from pnp.restoration.canvas import discard
-from pnp.restoration.jobs import Job, side_inputs
+from pnp.restoration.jobs import BOOKKEEPING, Job, side_inputs
 from pnp.restoration.layout import Layout
 from pnp.restoration.optics import enlarged
-from pnp.restoration.options import Options
+from pnp.restoration.options import FileOptions
 from pnp.restoration.original import Held, Original
 from pnp.restoration.pages import restore_pages
 from pnp.restoration.restorer import Restorer, Task
 from pnp.restoration.watching import Progress
 from pnp.runtime.disk import check_room
+from pnp.runtime.files import claimed
 from pnp.runtime.interrupts import deferred_interrupt
 
 _PLOTTING, _SCORING = 80_000_000, 60_000_000  # bytes, mostly the libraries' own
 _STREAMED = ("TIFF", "PNG", "PNM", "NPY")  # formats that are written a strip at a time
 _ENCODING = 4  # bytes a sample, for the others
 _PLOTTED = {2: 1024, 3: 128}  # the side that is drawn, by the number of axes
-_IMMATERIAL = ("memory", "device", "report", "plot", "reference", "output", "skip_existing")
+_IMMATERIAL = ("memory", "device", *BOOKKEEPING)
 
 
 def restore_file(
     job: Job, restorer: Restorer, progress: Progress, write: bool = True
 ) -> dict[str, Any]:
     """Write the output, unless the solve failed, and give the report."""
-    with collected_warnings() as warnings:
+    with collected_warnings() as warnings, ExitStack() as claims:
         try:
-            report = _read_restore_write(job, restorer, progress, write)
+            report = _read_restore_write(job, restorer, progress, claims if write else None)
+        except OSError as error:
+            if not disk_full(error):
+                raise
+            raise RunError(
+                f"{job.target}: its disk is full ({error.strerror}); make room, and run the same "
+                "command again to go on"
+            ) from error
         except InputError as error:
             named = any(str(path) in str(error) for path in (job.source, job.target))
             raise InputError(error if named else f"{job.source}: {error}") from None
@@ -52,9 +62,12 @@ def restore_file(
 
 
 def _read_restore_write(
-    job: Job, restorer: Restorer, progress: Progress, write: bool
+    job: Job, restorer: Restorer, progress: Progress, claims: ExitStack | None
 ) -> dict[str, Any]:
-    header, scale, depth = read_header(job.source), restorer.options.scale, restorer.options.depth
+    """Only the process that is given `claims` writes."""
+    options, write = restorer.options, claims is not None
+    assert isinstance(options, FileOptions)
+    header, scale, depth = read_header(job.source, options.series), options.scale, options.depth
     shape = (header.pages, header.channels, header.height, header.width)
     check_output(job.target, _enlarged(header, scale), depth)
     if job.kernel is not None:
@@ -64,14 +77,18 @@ def _read_restore_write(
         reports.check_like_result(
             "--reference", (clean.pages, clean.channels, clean.height, clean.width), shape, scale
         )
-    layout = Layout.of_file(header, restorer.options)
+    layout = Layout.of_file(header, options)
     restorer, blank = restorer.suiting(layout.imaging), torch.empty((), device="cpu")
     like, held = layout.blank(blank, shape[1:]), _held(job, header, scale, layout)
     plan = restorer.channel(layout.channels[0]).plan(like, held)
-    scratch = None if plan.windows is None else _scratch(job, header, restorer.options)
-    picture = read_image(job.source, scratch)
+    if claims is not None:
+        claims.enter_context(claimed(job.target))
+    scratch = None if plan.windows is None else _scratch(job, header, options)
+    picture = read_image(job.source, scratch, options.series)
+    if options.mask is not None and options.invert_mask is None:
+        check_convention(options.mask, picture.samples[0])
     reference = _comparable(read_image(job.reference, scratch), picture) if job.reference else None
-    store = job.work, _mark(job, restorer.options)
+    store = job.work, _mark(job, options)
     original = Original(picture, layout, 0, like, held, int(scale), reference, store=store)
     tasks = [
         Task(restorer.channel(channel), plan, replace(original, index=index))
@@ -81,11 +98,13 @@ def _read_restore_write(
     if write and images:
         with deferred_interrupt() as asked:  # a first Ctrl-C must not cost the finished work
             finished = report["stop_reason"] != "interrupted"
-            _write(job, layout.pages(images), picture, restorer.options, finished)
+            _write(job, layout.pages(images), picture, options, finished)
         if asked.is_set():
             report["stop_reason"] = "interrupted"
         if job.kernel is not None:
             save_kernel(job.kernel, report, layout)
+        if job.mask is not None:
+            write_mask(job.mask, load_mask(options.mask, options.invert_mask, options.grow_mask))
         if job.plot is not None:
             _plot(job.plot, original, images[0], report)
     if write and report["stop_reason"] != "interrupted":
@@ -94,7 +113,7 @@ def _read_restore_write(
     return report
 
 
-def _scratch(job: Job, header: Header, options: Options) -> Path:
+def _scratch(job: Job, header: Header, options: FileOptions) -> Path:
     """The folder for the decoded input, once it is seen to have room for that, for the result as
     floats, and for the output."""
     samples, size = (
@@ -108,13 +127,15 @@ def _scratch(job: Job, header: Header, options: Options) -> Path:
     return job.target.parent
 
 
-def _mark(job: Job, options: Options) -> str:
-    """Tells whether unfinished work belongs to these files, options and this version."""
-    files = [job.source, *map(Path, side_inputs(replace(options, reference=None), None))]
-    stamps = [(file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file()]
+def _mark(job: Job, options: FileOptions) -> str:
+    """Tells whether unfinished work belongs to these files' contents, options and version."""
     settings = {name: value for name, value in vars(options).items() if name not in _IMMATERIAL}
-    facts = __version__, job.source.name, stamps, settings
-    return hashlib.sha256(repr(facts).encode()).hexdigest()
+    mark = hashlib.sha256(repr((__version__, job.source.name, settings)).encode())
+    for name in [str(job.source), *side_inputs(replace(options, reference=None), None)]:
+        if (path := Path(name).expanduser()).is_file():
+            with path.open("rb") as file:
+                mark.update(hashlib.file_digest(file, "sha256").digest())
+    return mark.hexdigest()
 
 
 def _plot(path: Path, original: Original, image: Tensor, report: dict[str, Any]) -> None:
@@ -130,14 +151,22 @@ def _plot(path: Path, original: Original, image: Tensor, report: dict[str, Any])
 
 
 def _write(
-    job: Job, images: list[torch.Tensor], like: Picture, options: Options, finished: bool
+    job: Job, images: list[torch.Tensor], like: Picture, options: FileOptions, finished: bool
 ) -> None:
     if job.resumable and not finished:
         job.marker.parent.mkdir(parents=True, exist_ok=True)
         job.marker.touch()
-    pages = [image[0].numpy() for image in images]
-    centred = options.sampling == "centre"
-    write_image(job.target, pages, like, scale=options.scale, depth=options.depth, centred=centred)
+    write_image(
+        job.target,
+        [image[0].numpy() for image in images],
+        like,
+        scale=options.scale,
+        depth=options.depth,
+        centred=options.sampling == "centre",
+        clip=False,
+        exposure=options.exposure,
+        command=job.command,
+    )
     if finished:
         job.marker.unlink(missing_ok=True)
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from pnp.errors import InputError
 from pnp.io.images.picture import Axes, Header, Voxel
-from pnp.optics import Imaging, has_depth
+from pnp.optics import Imaging, channel_names, has_depth
+from pnp.optics.shapes import SHAPES
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -66,6 +67,11 @@ class Layout:
 
     @classmethod
     def of_file(cls, header: Header, options: Degradation) -> Layout:
+        if header.uneven and not _suits_any_page(options):
+            raise InputError(
+                "its positions differ in their axes or voxels, so one kernel cannot serve them; "
+                "restore each with --series 1, --series 2 and so on"
+            )
         shape = (header.pages, header.channels, header.height, header.width)
         return cls.of(shape, options, _renamed(header, options.axes), header.voxel)
 
@@ -104,6 +110,13 @@ def is_deep(options: Degradation, stacked: bool = False) -> bool:
     return not flat and has_depth(options.kernel, stacked)
 
 
+def _suits_any_page(options: Degradation) -> bool:
+    """Whether the kernel is the same whatever a page's voxel, plane and channel."""
+    in_pixels = str(options.kernel).partition(":")[0].strip().lower() in SHAPES
+    unstated = options.kernel is None or options.automatic
+    return unstated or (in_pixels and not channel_names(options.kernel))
+
+
 def _renamed(header: Header, stated: str | None) -> Axes:
     """The axes that the pages run through. One may be split if the others' sizes are known."""
     if stated is None:
@@ -111,6 +124,8 @@ def _renamed(header: Header, stated: str | None) -> Axes:
     names = stated.removesuffix("S").removesuffix("YXC").removesuffix("YX")
     if header.channels > 1:
         names = names.replace("C", "")
+    if "R" in dict(header.stack[:1]) and len(names) < sum(size > 1 for _, size in header.stack):
+        names = "R" + names
     sizes = [size for _, size in header.stack if size > 1] or [header.pages] * (header.pages > 1)
     if len(names) == len(header.stack):
         sizes = [size for _, size in header.stack]

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from pnp.errors import InputError
-from pnp.io.images import read_mask, read_mask_size
+from pnp.io.images import read_mask_size
+from pnp.io.images.masks import load_mask
 from pnp.operators import Blur, Box, Identity, Operator, Reduction
 from pnp.operators.reduction import cubic
 from pnp.operators.varying import VaryingBlur
@@ -93,7 +94,7 @@ class Optics:
         self._side = (0, 0) if given is None else _trimmed(given, (0, 0, 0))[0].shape[-2:]
         if options.boundary == "open":
             self._taps, self._centre = _trimmed(self._taps, self._centre)
-        self._mask_size = None if options.mask is None else _mask_size(options.mask)
+        self._mask_size = None if options.mask is None else _mask_size(options)
 
     def with_taps(self, kernel: np.ndarray) -> Optics:
         """The same, with other values in the kernel."""
@@ -187,7 +188,7 @@ class Optics:
     @functools.cached_property
     def _mask(self) -> np.ndarray:
         """A file is decoded only once its size is known to be right."""
-        return _load_mask(self.options.mask)
+        return load_mask(self.options.mask, self.options.invert_mask, self.options.grow_mask)
 
 
 def enlarged(shape: tuple[int, ...], scale: float) -> tuple[int, ...]:
@@ -238,23 +239,10 @@ def _trimmed(kernels: np.ndarray, centre: tuple[int, ...]) -> tuple[np.ndarray, 
     return core / core.sum(tuple(axes), keepdims=True), centre
 
 
-def _mask_size(mask: Any) -> tuple[int, ...]:
-    return read_mask_size(mask) if isinstance(mask, str | os.PathLike) else _load_mask(mask).shape
-
-
-def _load_mask(mask: Any) -> np.ndarray:
-    if isinstance(mask, str | os.PathLike):
-        missing = read_mask(mask)
-    else:
-        missing = np.asarray(_plain(mask)) != 0
-        if missing.ndim > 2:  # a tensor's channels come first, and an array's last
-            planes = missing if isinstance(mask, Tensor) else np.moveaxis(missing, -1, 0)
-            missing = planes.reshape(-1, *planes.shape[-2:]).any(0)
-        if missing.ndim != 2:
-            raise InputError("--mask: expected a file or an H×W array")
-    if missing.all():
-        raise InputError(f"the mask{_name(mask)} marks every pixel as missing; zero means known")
-    return np.ascontiguousarray(missing)
+def _mask_size(options: Degradation) -> tuple[int, ...]:
+    if isinstance(options.mask, str | os.PathLike):
+        return read_mask_size(options.mask)
+    return load_mask(options.mask, options.invert_mask).shape
 
 
 def _plain(value: Any) -> Any:

@@ -120,6 +120,10 @@ class Degradation(Settings):
         "centre, as image editors resize, or corner, as [::S, ::S]",
     )
     mask: Any = setting(None, anything, "FILE", "nonzero marks a missing pixel")
+    invert_mask: bool | None = setting(
+        None, parse_switch, "", "black marks the damage (default: white, unless plainly not)"
+    )
+    grow_mask: int = setting(0, integer(0, 1000), "N", "widen the mask by N pixels")
     boundary: str = setting(
         "open",
         choice("open", "periodic"),
@@ -152,6 +156,8 @@ class Degradation(Settings):
             raise InputError(
                 f"--noise: expected a number from 0 to 1, such as 15/255; got {self.noise:g}"
             )
+        if self.mask is None and (self.invert_mask or self.grow_mask):
+            raise InputError("--invert-mask and --grow-mask need a --mask")
         if self.counted and self.noise_model not in ("auto", "poisson"):
             raise InputError("--gain, --offset and --read-noise go with --noise-model poisson")
         if self.scale % 1 and (self.sampling, self.boundary) != ("centre", "open"):
@@ -207,6 +213,7 @@ class Options(Degradation):
     )
     refine_kernel: bool = setting(False, parse_switch, "", "take the kernel as a first guess")
     save_kernel: Path | None = setting(None, path, "FILE", "write the kernel that was used")
+    save_mask: Path | None = setting(None, path, "FILE", "write the mask that was used")
     highlights: str = setting(
         "auto",
         choice("auto", "clipped", "exact"),
@@ -308,6 +315,8 @@ class Options(Degradation):
             raise InputError("--highlights clipped goes with neither impulses nor lowrank; drop it")
         if self.kernel is None and (self.refine_kernel or self.save_kernel):
             raise InputError("--refine-kernel and --save-kernel need a --kernel, such as auto")
+        if self.mask is None and self.save_mask:
+            raise InputError("--save-mask needs a --mask")
         if self.kernel_size is not None and not self.blind:
             raise InputError("--kernel-size goes with --kernel auto or --refine-kernel")
 
@@ -332,5 +341,17 @@ class FileOptions(Options):
     output: str | None = setting(None, str, "OUTPUT", "a file, or a folder for several inputs")
     suffix: str | None = setting(
         None, str, "EXT", "the format in an output folder, such as png (default: as the input)"
+    )
+    recursive: bool = setting(
+        False, parse_switch, "", "take sub-folders too, and mirror them in the output"
+    )
+    series: int | None = setting(
+        None, integer(1), "N", "restore only this position or scene of a file, counted from 1"
+    )
+    exposure: float | None = setting(
+        None,
+        number(-16, 16),
+        "STOPS",
+        "brighten a camera raw (default: as LibRaw would for display; 0 for a linear TIFF)",
     )
     skip_existing: bool = setting(False, parse_switch, "", "leave finished outputs as they are")

@@ -13,6 +13,7 @@ from pnp.errors import InputError, notes
 from pnp.interop import Physics, as_operator
 from pnp.io.images.levels import UNIT, Levels, find_levels
 from pnp.io.images.picture import Axes
+from pnp.io.images.raster import Clipping
 from pnp.operators import Operator
 
 _MOST_CHANNELS = 8  # more, beside a side of at most 4, means that the axes are mixed up
@@ -81,8 +82,11 @@ class Stack:
             page = (page.to(torch.float64 if page.is_cpu else self.dtype) - black) / (white - black)
         return page.to(self.dtype, memory_format=torch.contiguous_format, copy=True)
 
-    def like_input(self, pages: list[Tensor], depth: str = "same") -> Any:
-        """An integer `depth` maps full scale to full scale, and "float" keeps the units."""
+    def like_input(self, pages: list[Tensor], depth: str = "same", clip: bool = False) -> Any:
+        """An integer `depth` maps full scale to full scale, and "float" keeps the units.
+
+        Unless they are to `clip`, measurements that have outgrown their type become floats.
+        """
         stack, dtype, levels = torch.cat(pages), self.pages.dtype, self.levels
         if depth in _DEPTHS and dtype != _DEPTHS[depth]:
             dtype, levels = _DEPTHS[depth], Levels(0, torch.iinfo(_DEPTHS[depth]).max)
@@ -93,11 +97,18 @@ class Stack:
             stack = stack.mul_(levels.white - levels.black).add_(levels.black)
         if not dtype.is_floating_point:
             least, most = float(torch.iinfo(dtype).min), float(torch.iinfo(dtype).max)
-            if dtype != torch.uint8 and stack.max() > 1.02 * most:
-                notes.warning(
-                    "values up to %.6g are clipped to %.6g; use --depth float", stack.max(), most
-                )
-            stack = stack.round_().clamp_(least, most)
+            clipping = Clipping()
+            if dtype != torch.uint8 or self.axes:  # an 8-bit picture is for display
+                for plane in stack.flatten(0, -3):
+                    clipping.add(plane.cpu().numpy(), least, most, levels.white - levels.black)
+            lossy = clipping.matters(measured=True)
+            if lossy and depth == "same" and not clip:
+                notes.info("the result no longer fits %s, and is given as floats", dtype)
+                dtype = self.dtype
+            else:
+                if lossy:
+                    notes.warning('%d values are clipped; depth="float" keeps them', clipping.count)
+                stack = stack.round_().clamp_(least, most)
         stack = stack.to(dtype)
         if self.axes:
             sizes = [size for name, size in self.axes if name != "Q"]
@@ -133,7 +144,7 @@ class Measurements(Stack):
         self.pages, self.levels = data.detach(), UNIT
         self.dtype = torch.float64 if data.dtype == torch.float64 else torch.float32
 
-    def like_input(self, pages: list[Tensor], depth: str = "same") -> Any:
+    def like_input(self, pages: list[Tensor], depth: str = "same", clip: bool = False) -> Any:
         """The operator's input, as B×C×H×W; or as H×W(×C) for an array."""
         if isinstance(self._image, Tensor):
             return pages[0]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import math
 import mmap
 import os
@@ -14,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from pnp.errors import RunError
+from pnp.errors import RunError, disk_full
 
 _maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
@@ -28,7 +27,7 @@ def mapped(file: IO[bytes], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         try:
             os.posix_fallocate(file.fileno(), 0, size)
         except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            if disk_full(error):
                 raise
     _maps.add(memory := mmap.mmap(file.fileno(), size))
     return np.frombuffer(memory, dtype).reshape(shape)

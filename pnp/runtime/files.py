@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import glob
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from pnp.errors import RunError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 
@@ -24,18 +28,58 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pnp-restore"
 
 
+def hidden_beside(path: Path, ending: str) -> Path:
+    """A hidden neighbour that is named after `path`, within any file system's longest name."""
+    start = os.fsencode(path.name)[:200].decode(errors="ignore")
+    return path.with_name(f".{start}.{ending}")
+
+
+@contextmanager
+def claimed(path: Path) -> Iterator[None]:
+    """Keep other runs from working on `path`, and clear away what a killed one half wrote."""
+    import filelock
+
+    target = Path(os.path.realpath(path))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    lock = hidden_beside(target, "lock")
+    abandoned = lock.exists()
+    try:
+        held = filelock.FileLock(lock).acquire(timeout=0)
+    except filelock.Timeout:
+        raise RunError(
+            f"{path}: another run is writing this file; wait for it, or choose another output"
+        ) from None
+    with held:
+        try:
+            if abandoned:
+                for part in target.parent.glob(f"{glob.escape(lock.stem)}.{'?' * 8}.part"):
+                    part.unlink()
+            yield
+        finally:
+            with suppress(OSError):  # Windows removes it on release
+                lock.unlink()
+
+
 @contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path that becomes `path` only if the block ends without an error.
 
-    An error of the system's, such as a full disk, names `path`.
+    A file that is replaced hands on its permissions. An error of the system's, such as a full
+    disk, names `path`.
     """
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    temporary = hidden_beside(target, f"{secrets.token_hex(4)}.part")
     try:
+        if replacing := target.exists():
+            temporary.touch(0o600)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
+        if replacing:
+            with suppress(OSError, AttributeError):  # not every system or disk has these
+                os.chown(temporary, -1, target.stat().st_gid)
+            with suppress(OSError):
+                shutil.copymode(target, temporary)
         os.replace(temporary, target)
     except OSError as error:
         if error.errno and str(error.filename or temporary) == str(temporary):

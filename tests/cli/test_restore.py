@@ -68,7 +68,10 @@ def test_degrade_then_restore_with_a_report_and_a_plot(cli):
         ("in.png -o .", "overwrite"),
         ("in.png -o out.png --report in.png", "overwrite"),
         ("in.png -o zero.npy --mask zero.npy", "overwrite"),
-        ("in.png other/in.png -o results", "one file"),
+        ("in.png other/in.png -o results", "(of in.png) and results/in.png (of other/in.png)"),
+        ("in.png -o out.png --report /dev/stdout", "a pipe or a device"),
+        ("in.png -o out.png --grow-mask 2", "need a --mask"),
+        ("in.png -o out.png --series 2", "holds 1 series"),
         ("in.png other/in.png -o out.png", "folder"),
     ],
 )

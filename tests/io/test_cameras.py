@@ -7,6 +7,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 import pytest
+import skimage.data
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms, IptcImagePlugin
@@ -32,9 +33,9 @@ XMP = (
 CAPTION = b"\x1c\x02\x78\x00\x0aA caption."
 
 
-def copy(source, target):
+def copy(source, target, **options):
     picture = read_image(source)
-    write_image(target, [picture.page(0)], picture)
+    write_image(target, [picture.page(0)], picture, **options)
     return target
 
 
@@ -74,6 +75,9 @@ def test_ten_bits_fill_sixteen(tmp_path, suffix):
     path.write_bytes(encode(deep, level=100, bitspersample=10))
     assert_allclose(colours(path), COLOURS, atol=0.5)
     assert output_suffix(path) == ".png"
+    with pytest.raises(InputError, match="--depth 8"):
+        check_output(tmp_path / f"b{suffix}", read_header(path))
+    check_output(tmp_path / f"b{suffix}", read_header(path), "8")
 
 
 def test_avif_is_turned_and_alpha_is_kept(tmp_path):
@@ -105,9 +109,8 @@ def test_a_huge_jpeg_xl_is_refused_unread(tmp_path):
         read_image(tmp_path / "a.jxl")
 
 
-def test_raw_is_linear_upright_and_balanced(tmp_path):
-    pytest.importorskip("rawpy")
-    light = ((np.rot90(QUADRANTS) / 255 + 0.055) / 1.055) ** 2.4
+def save_raw(path, shown, stops=0):
+    light = 2.0**stops * ((np.rot90(shown) / 255 + 0.055) / 1.055) ** 2.4
     y, x = np.indices(light.shape[:2])
     mosaic = 256 + 3839 * (light * [0.5, 1, 0.625])[y, x, y % 2 + x % 2]
     to_srgb = [32406, -15372, -4986, -9689, 18758, 415, 557, -2040, 10570]  # from XYZ
@@ -122,15 +125,35 @@ def test_raw_is_linear_upright_and_balanced(tmp_path):
         (50721, "2i", 9, [part for value in to_srgb for part in (value, 10000)]),
         (50728, "2I", 3, (1, 2, 1, 1, 5, 8)),
     ]
-    source = tmp_path / "a.dng"
-    tifffile.imwrite(source, mosaic.round().astype("u2"), photometric="cfa", extratags=tags)
+    tifffile.imwrite(path, mosaic.round().astype("u2"), photometric="cfa", extratags=tags)
+    return path
+
+
+@pytest.mark.parametrize("stops", [-1, -4])
+def test_raw_for_display_is_as_bright_as_libraw_makes_it(tmp_path, stops):
+    rawpy = pytest.importorskip("rawpy")
+    source = save_raw(tmp_path / "a.KDC", skimage.data.coffee()[::6, ::6][:64, :96], stops)
+    assert find_images(tmp_path) == [source]
+    with rawpy.imread(str(source)) as raw:
+        theirs = raw.postprocess(use_camera_wb=True)
+    ours = np.asarray(Image.open(copy(source, tmp_path / "b.png")))
+    assert ours.mean() == pytest.approx(theirs.mean(), rel=0.04)
+    plain = tifffile.imread(copy(source, tmp_path / "b.tif"))
+    assert_array_equal(plain, read_image(source).samples[0])
+    brighter = tifffile.imread(copy(source, tmp_path / "b.tif", exposure=0.5))
+    assert brighter.mean() == pytest.approx(2**0.5 * plain.mean(), rel=0.001)
+
+
+def test_raw_is_linear_upright_and_balanced(tmp_path):
+    pytest.importorskip("rawpy")
+    source = save_raw(tmp_path / "a.dng", QUADRANTS)
     assert_allclose(colours(source), 255 * ((COLOURS / 255 + 0.055) / 1.055) ** 2.4, atol=1)
     assert find_images(tmp_path) == [source] and output_suffix(source) == ".tif"
     assert not read_image(source).encoded
     assert not read_image(copy(source, tmp_path / "b.tif")).encoded
     assert_allclose(colours(tmp_path / "b.tif"), colours(source))
     for name in ("b.png", "b.jpg"):
-        assert_allclose(colours(copy(source, tmp_path / name)), COLOURS, atol=2)
+        assert_allclose(colours(copy(source, tmp_path / name, exposure=0)), COLOURS, atol=2)
         assert read_image(tmp_path / name).encoded
     with pytest.raises(InputError, match=r"only read; write a \.tif"):
         check_output(tmp_path / "b.dng")

@@ -161,3 +161,22 @@ def test_axes_and_voxel(tmp_path, options):
         (),
         None,
     )
+
+
+def test_a_file_may_say_that_it_is_a_mosaic(tmp_path):
+    pattern = [(33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]
+    tifffile.imwrite(tmp_path / "a.tif", COUNTS, photometric="cfa", extratags=pattern)
+    picture = read_image(tmp_path / "a.tif")
+    write_image(tmp_path / "b.tif", [picture.page(0)], picture)
+    assert picture.mosaic and read_image(tmp_path / "b.tif").mosaic
+    fits = pytest.importorskip("astropy.io.fits")
+    for value in ("RGGB", "NONE"):
+        fits.writeto(tmp_path / f"{value}.fits", COUNTS, fits.Header({"BAYERPAT": value}))
+        assert read_image(tmp_path / f"{value}.fits").mosaic == (value == "RGGB")
+
+
+def test_a_jpeg_keeps_its_comment(tmp_path):
+    Image.fromarray(PHOTO).save(tmp_path / "a.jpg", comment="Aunt May, 1962")
+    picture = read_image(tmp_path / "a.jpg")
+    write_image(tmp_path / "b.jpg", [picture.page(0)], picture)
+    assert Image.open(tmp_path / "b.jpg").info["comment"] == b"Aunt May, 1962"

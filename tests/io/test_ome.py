@@ -5,7 +5,7 @@ import pytest
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pnp.io.images import read_image, write_image
+from pnp.io.images import read_header, read_image, write_image
 
 STACK = np.random.default_rng(0).integers(4096, size=(3, 2, 8, 10), dtype="u2")
 PLANES = "".join(f'<Plane TheZ="{z}" TheC="0" TheT="0" DeltaT="{z}.5"/>' for z in range(3))
@@ -61,6 +61,46 @@ def test_several_positions_stay_apart(tmp_path):
     with copy(tmp_path) as tiff:
         assert [series.axes for series in tiff.series] == ["TZYX"] * 2
         assert_array_equal(tiff.series[1].asarray(), STACK[::-1])
+
+
+def save_positions(name, stacks, sizes):
+    with tifffile.TiffWriter(name, ome=True) as writer:
+        for stack, size in zip(stacks, sizes, strict=True):
+            voxel = {"PhysicalSizeX": size, "PhysicalSizeY": size, "PhysicalSizeZ": 0.3}
+            writer.write(stack, metadata={"axes": "ZCYX", **voxel})
+
+
+DEEP = ["--kernel", "confocal:1.2,520", "--max-sweeps", "2", "--depth", "float", "-o", "out.tif"]
+
+
+@pytest.mark.parametrize("axes", [(), ("--axes", "ZCYX")])
+def test_each_position_is_its_own_volume(cli, axes):
+    save_positions("one.tif", [STACK], [0.1])
+    assert cli("restore", "one.tif", *DEEP)[0] == 0
+    alone = tifffile.imread("out.tif")
+    save_positions("two.tif", [STACK[::-1] // 2, STACK], [0.1, 0.1])
+    assert read_header("two.tif").axes == (("R", 2), ("Z", 3), ("C", 2))
+    assert cli("restore", "two.tif", *DEEP, *axes)[0] == 0
+    assert_allclose(tifffile.imread("out.tif", series=1), alone)
+
+
+@pytest.mark.parametrize(("first", "size"), [(STACK, 0.2), (STACK[:2], 0.1)])
+def test_positions_that_differ_are_restored_one_at_a_time(cli, first, size):
+    save_positions("one.tif", [STACK], [0.1])
+    assert cli("restore", "one.tif", *DEEP)[0] == 0
+    alone = tifffile.imread("out.tif")
+    save_positions("two.tif", [first, STACK], [size, 0.1])
+    status, _, errors = cli("restore", "two.tif", *DEEP)
+    assert status == 2 and "--series" in errors
+    assert cli("restore", "two.tif", *DEEP, "--series", 2)[0] == 0
+    assert_allclose(tifffile.imread("out.tif"), alone)
+    assert read_header("out.tif").voxel == pytest.approx((300, 100, 100))
+
+
+def test_imagej_leaves_out_a_spacing_of_one(tmp_path):
+    metadata = {"axes": "ZCYX", "unit": "um"}
+    tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True, resolution=(4, 4), metadata=metadata)
+    assert read_header(tmp_path / "a.tif").voxel == (1000, 250, 250)
 
 
 @pytest.mark.parametrize("depth", ["float", "8"])

@@ -1,8 +1,12 @@
 """Large images go window by window. Here small ones are made to."""
 
+import errno
 import json
+import multiprocessing
 import os
 import shutil
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +19,7 @@ from PIL import Image
 import pnp
 from pnp.optics import Imaging
 from pnp.restoration import planning, windows
+from pnp.restoration.canvas import DiskCanvas
 from pnp.restoration.options import Options
 from pnp.restoration.original import Held
 from pnp.restoration.restorer import Restorer
@@ -148,6 +153,79 @@ def test_an_interrupted_run_goes_on_if_its_work_still_holds(cli, cut, solves, ch
     assert solves["done"] == again and not Path(".out.tif.work").exists()
     assert cli("restore", "in.tif", "-o", "once.tif", *flags)[0] == 0
     assert np.array_equal(tifffile.imread("out.tif"), tifffile.imread("once.tif"))
+
+
+def test_another_file_of_the_same_name_size_and_time_starts_afresh(cli, cut, solves):
+    cut()
+    for folder, stored in (("a", samples()), ("b", samples()[::-1])):
+        os.mkdir(folder)
+        tifffile.imwrite(f"{folder}/in.tif", stored)
+        os.utime(f"{folder}/in.tif", (1e9, 1e9))
+    solves["stop"] = 2
+    assert cli("restore", "a/in.tif", "-o", "out.tif", *QUICK)[0] == 130
+    assert cli("restore", "b/in.tif", "-o", "out.tif", *QUICK)[0] == 0 and solves["done"] == 5
+
+
+def test_a_second_run_leaves_the_work_of_the_first_alone(cli, cut, monkeypatch):
+    def paint(self, index, *arguments):
+        real(self, index, *arguments)
+        if index == 1 and not second:
+            second.append(None)
+            second[:] = cli("restore", "other.tif", "-o", "out.tif", *QUICK)
+
+    cut()
+    tifffile.imwrite("in.tif", samples())
+    tifffile.imwrite("other.tif", samples()[::-1])
+    assert cli("restore", "in.tif", "-o", "alone.tif", *QUICK)[0] == 0
+    real, second = DiskCanvas.paint, []
+    monkeypatch.setattr(DiskCanvas, "paint", paint)
+    assert cli("restore", "in.tif", "-o", "out.tif", *QUICK)[0] == 0
+    assert np.array_equal(tifffile.imread("out.tif"), tifffile.imread("alone.tif"))
+    assert second[0] == 1 and "another run" in second[2]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_two_runs_killed_at_random_leave_one_whole_picture_or_the_old_file(cli, cut):
+    def run(name):
+        torch.set_num_threads(1)  # a fork does not inherit the pool's threads
+        return cli("restore", f"{name}.tif", "-o", "out.tif", "--device", "cpu", *QUICK)[0]
+
+    cut()
+    whole, threads = [b"old"], torch.get_num_threads()
+    for name, stored in (("a", samples()), ("b", samples()[::-1])):
+        tifffile.imwrite(f"{name}.tif", stored)
+        began = time.monotonic()
+        assert run(name) == 0
+        seconds = time.monotonic() - began
+        whole.append(Path("out.tif").read_bytes())
+    Path("out.tif").write_bytes(b"old")
+    random, fork = np.random.default_rng(0), multiprocessing.get_context("fork")
+    for _ in range(10):
+        runs = [fork.Process(target=run, args=[name]) for name in random.permutation(["a", "b"])]
+        for process in runs:
+            process.start()
+            time.sleep(random.random() * seconds / 2)
+        for process in random.permutation(runs):
+            process.join(random.random() * seconds)
+            process.kill()
+            process.join()
+            assert Path("out.tif").read_bytes() in whole
+    assert run("a") == 0 and Path("out.tif").read_bytes() == whole[1]
+    torch.set_num_threads(threads)
+    assert not list(Path().glob(".out*"))
+
+
+def test_a_disk_that_fills_between_windows_is_named(cli, cut, solves, monkeypatch):
+    def fsync(descriptor):
+        if solves["done"] == 2:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    cut()
+    tifffile.imwrite("in.tif", samples())
+    monkeypatch.setattr(os, "fsync", fsync)
+    status, _, errors = cli("restore", "in.tif", "-o", "out.tif", *QUICK)
+    assert status == 1 and "out.tif: its disk is full" in errors and "Errno" not in errors
 
 
 @pytest.mark.parametrize(("stop", "status"), [(None, 0), (3, 130)])

@@ -49,11 +49,17 @@ _TAGS = ("icc", "exif", "xmp", "iptc", "resolution")
 _WEB = ("icc", "exif", "xmp", "alpha")
 _8, _16 = ("uint8",), ("uint8", "uint16")
 _TIFF = rb"II[*+]\0|MM\0[*+]"
-_RAW = ".dng .cr2 .cr3 .crw .nef .nrw .arw .sr2 .srf .orf .rw2 .rwl .raf .pef .srw .3fr .iiq .erf"
+_RAW = (
+    ".3fr .arw .bay .cap .cr2 .cr3 .crw .cs1 .dcr .dcs .dng .drf .erf .fff .gpr .iiq .k25 .kc2 "
+    ".kdc .mdc .mef .mos .mrw .nef .nrw .orf .ori .pef .pxn .qtk .raf .raw .rdc .rw2 .rwl .sr2 "
+    ".srf .srw .sti .x3f"
+)
 
 FORMATS = (
     Format("PNG", (".png",), rb"\x89PNG", _16, (*_TAGS, "alpha", "png_chunks")),
-    Format("JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), rb"\xff\xd8\xff", _8, _TAGS, 65500),
+    Format(
+        "JPEG", (".jpg", ".jpeg", ".jpe", ".jfif"), rb"\xff\xd8\xff", _8, (*_TAGS, "comment"), 65500
+    ),
     Format(
         "RAW",
         tuple(_RAW.split()),
@@ -62,7 +68,13 @@ FORMATS = (
         substitute=".tif",
         extra=("rawpy", "raw"),
     ),
-    Format("TIFF", (".tif", ".tiff"), _TIFF, None, (*_TAGS, "alpha", "pages", "imagej", "ome")),
+    Format(
+        "TIFF",
+        (".tif", ".tiff"),
+        _TIFF,
+        None,
+        (*_TAGS, "alpha", "pages", "series", "imagej", "ome"),
+    ),
     Format("WebP", (".webp",), rb"RIFF....WEBP", _8, _WEB, 16383),
     Format("AVIF", (".avif",), rb"....ftyp(....)*avi[fs]", _8, _WEB, 16384),
     Format(
@@ -77,13 +89,14 @@ FORMATS = (
         (".fits", ".fit", ".fts"),
         rb"SIMPLE  =",
         None,
-        ("pages", "fits"),
+        ("pages", "series", "fits"),
         extra=("astropy", "fits"),
     ),
 )
 BY_SUFFIX = {suffix: entry for entry in FORMATS for suffix in entry.suffixes}
 SUFFIXES = tuple(suffix for suffix, entry in BY_SUFFIX.items() if not entry.substitute)
 """The suffixes that can be written."""
+_PACKED = {".fits.fz": ".fits", ".fit.fz": ".fits", ".fts.fz": ".fits", ".fz": ".fits"}
 
 _FOREIGN = {
     rb"GIF8": "a GIF",
@@ -97,12 +110,27 @@ _FOREIGN = {
 }
 
 
+def split_name(path: Path) -> tuple[str, str]:
+    """The stem and the suffix. A packed file, such as a .fits.fz, has that of its format."""
+    for ending, suffix in _PACKED.items():
+        if path.name.lower().endswith(ending):
+            return path.name[: -len(ending)], suffix
+    return path.stem, path.suffix
+
+
+def named_format(path: Path) -> Format | None:
+    """The format that an input's name announces."""
+    return BY_SUFFIX.get(split_name(path)[1].lower())
+
+
 def recognise(file: Path) -> Format | None:
-    """The format that a file's first bytes announce."""
-    start, named = _start(file), BY_SUFFIX.get(file.suffix.lower())
-    if named and named.name == "RAW" and re.match(_TIFF, start):  # most raw files are TIFFs
+    """The format that a file's first bytes announce. Most raw files are TIFFs or announce
+    nothing, so their names count."""
+    start, named = _start(file), named_format(file)
+    found = next((entry for entry in FORMATS if re.match(entry.magic, start, re.DOTALL)), None)
+    if named and named.name == "RAW" and start and (found is None or found.name == "TIFF"):
         return named
-    return next((entry for entry in FORMATS if re.match(entry.magic, start, re.DOTALL)), None)
+    return found
 
 
 def describe_foreign(file: Path) -> str | None:

@@ -82,6 +82,8 @@ def rewritten(metadata: Metadata, height: int, width: int) -> bytes | None:
     """The block for upright pixels of this size, without its old thumbnail; None if damaged."""
     with _tolerant():
         tags = load(metadata.exif)
+        if metadata.software:
+            tags[Base.Software] = metadata.software
         if Base.Orientation in tags:
             tags[Base.Orientation] = 1
         if metadata.resolution and Base.XResolution in tags:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,8 +21,10 @@ MAX_SAMPLES = 16 * 10**9
 _STRIP = 1 << 17  # samples converted at a time
 _OVERHEAD = 32 * 10**6  # the codec's library and the strips
 
+T = TypeVar("T")
 Axes = tuple[tuple[str, int], ...]
-"""The named axes that the pages run through, slowest first, such as (("T", 3), ("Z", 20))."""
+"""The named axes that the pages run through, slowest first, such as (("T", 3), ("Z", 20)).
+R runs through positions, which are separate images."""
 Voxel = tuple[float | None, float, float]
 """A voxel's sides along z, y and x, in nanometres. z is None where the file leaves it out."""
 
@@ -40,6 +42,8 @@ class Header:
     axes: Axes = ()  # empty for one page, and for pages that the file does not name
     voxel: Voxel | None = None
     stack: Axes = ()  # as in `Metadata`
+    format: str = ""
+    uneven: bool = False  # whether its positions differ in their axes or their voxels
     streamed_bytes: int = 0  # the peak if it is decoded to disk, where its format allows that
 
 
@@ -72,11 +76,14 @@ class Metadata:
     fits: tuple[FitsUnit, ...] = ()
     source: Path | None = None  # from which a FITS file's other units are copied
     colormap: np.ndarray | None = None  # ImageJ's display table
+    filters: tuple[Any, ...] = ()  # a TIFF's tags that describe its colour filter array
     inverted_table: bool = False  # ImageJ's, which shows zero as white
     white_is_zero: int | None = None  # of a TIFF: the samples are this less the stored values
     stack: Axes = ()  # with Q or I for an axis that has no name
     voxel: Voxel | None = None
     rank: int = 2  # of a .npy
+    comment: bytes | None = None  # of a JPEG
+    software: str = ""  # of an output: the program and the command that made it
     maxval: int | None = None  # of a PNM
     unkept: tuple[str, ...] = ()  # what the file holds and no writer carries over
 
@@ -86,10 +93,11 @@ class Picture:
     """Samples (pages × H × W × C) and alpha (pages × H × W) as displayed, in the stored type.
 
     `encoded` is true of samples that are encoded for display, as in sRGB, and false of linear
-    light and of counts. The last three fields describe a JPEG as it is displayed. For each
+    light and of counts. The next three fields describe a JPEG as it is displayed. For each
     component (Y, Cb, Cr) there is an 8 × 8 table of steps, with the vertical frequency first, and
     the pixels (down, across) that one of its samples covers. `block_origin` is the row and
-    column at which the first whole block of every component starts.
+    column at which the first whole block of every component starts. `mosaic` is true if the file
+    says that its one channel lies behind a colour filter array, such as Bayer's.
     """
 
     samples: np.ndarray
@@ -102,6 +110,7 @@ class Picture:
     quantisation: tuple[np.ndarray, ...] = ()
     subsampling: tuple[tuple[int, int], ...] = ()
     block_origin: tuple[int, int] = (0, 0)
+    mosaic: bool = False
 
     @property
     def axes(self) -> Axes:
@@ -121,6 +130,13 @@ class Picture:
             for rows in strips(height, width * channels):
                 page[:, rows] = (stored[:, rows].astype(np.float64) - black) / (white - black)
         return page
+
+
+def chosen_series(series: list[T], choice: int | None) -> list[T]:
+    """All of a file's positions or scenes, or the one that is chosen, counted from 1."""
+    if choice is not None and choice > len(series):
+        raise Unusable(f"it holds {len(series)} series, so there is no --series {choice}")
+    return series if choice is None else [series[choice - 1]]
 
 
 def named(stack: Axes) -> Axes:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -68,6 +69,7 @@ class Raster:
     metadata: Metadata
     zoom: Zoom = field(default_factory=Zoom)
     to_srgb: bool = False  # the pages are linear light, and are stored with the curve of sRGB
+    gain: float = 1.0  # of a raw file's light
     clipping: Clipping = field(default_factory=Clipping)
 
     @property
@@ -82,12 +84,19 @@ class Raster:
         for rows in strips(height, width * self.depth):
             strip = np.empty((rows.stop - rows.start, width, self.depth), self.dtype)
             unit = np.asarray(page[:, rows], np.float64).transpose(1, 2, 0)
-            unit = srgb_encoded(unit) if self.to_srgb else unit
+            unit = srgb_encoded((self.gain * unit).clip(0, 1)) if self.to_srgb else self.gain * unit
             strip[..., :channels] = self._fit(unit * (white - black) + black, self.clipping)
             if self.alpha is not None:
                 alpha = _resized(self.alpha[index], rows, height, width)
                 strip[..., -1] = self._fit(alpha * opaque(self.dtype), Clipping())
             yield strip
+
+    def loses_light(self) -> bool:
+        """Whether the stored type would cut off part of a measurement."""
+        trial = replace(self, alpha=None, clipping=Clipping())
+        for index in range(len(self.pages)):
+            deque(trial.strips(index), maxlen=0)
+        return trial.clipping.matters(measured=True)
 
     def _fit(self, values: np.ndarray, clipping: Clipping) -> np.ndarray:
         if self.dtype.kind == "f":

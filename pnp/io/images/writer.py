@@ -7,9 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from pnp import __version__
 from pnp.errors import InputError, notes
 from pnp.io.images import profiles, xmp
 from pnp.io.images.catalogue import Format
+from pnp.io.images.exposure import display_stops
 from pnp.io.images.levels import Levels
 from pnp.io.images.picture import Metadata, Picture, opaque
 from pnp.io.images.raster import Raster, Zoom
@@ -27,6 +29,7 @@ _NAMES = {
     "imagej": "the ImageJ metadata",
     "ome": "the OME metadata",
     "fits": "the FITS header",
+    "comment": "the comment",
 }
 _MAX_JPEG_SEGMENT = 65500  # bytes, after the segment's own header
 _EMPTY_EXIF = 20  # bytes of a block without a tag
@@ -42,12 +45,17 @@ def write_image(
     scale: float = 1,
     depth: str = "same",
     centred: bool = True,
+    clip: bool = True,
+    exposure: float | None = None,
+    command: str = "",
 ) -> None:
     """Write C × H × W pages in the units, depth and metadata of `like`, wholly or not at all.
 
     The pages are `scale` times the size of `like`. They cover its area if `centred`, and else
     their first pixel's centre is its first pixel's. A `depth` of "8" or "16" maps full scale to
-    full scale, and "float" keeps the units of `like`.
+    full scale, and "float" keeps the units of `like`. Unless they are to `clip`, measurements that
+    have outgrown their type are written as floats, or refused. `exposure` brightens a camera raw
+    by so many stops. The file records the `command` that made it.
     """
     check_output(path, depth=depth)
     chosen = output_format(path)
@@ -61,7 +69,12 @@ def write_image(
     if like:
         zoom, alpha = _zoom(like, shape, scale, centred), _alpha(chosen, like, len(pages), lost)
         raster = replace(raster, zoom=zoom, alpha=alpha, metadata=_resized(like.metadata, zoom))
-        raster = _with_meaning(raster, chosen, like, path)
+        raster = _exposed(_with_meaning(raster, chosen, like, path), exposure, path)
+        if not (clip or like.encoded or raster.to_srgb) and depth == "same":
+            raster = _widened(raster, chosen, like, path)
+        if command:
+            software = f"pnp-restore {__version__}: {command}".encode("unicode_escape").decode()
+            raster = replace(raster, metadata=replace(raster.metadata, software=software))
         raster = replace(raster, metadata=_held(raster, chosen, like, lost))
     with writing(path) as temporary, temporary.open("w+b") as stream:
         chosen.codec.write(stream, raster)
@@ -72,6 +85,31 @@ def write_image(
         )
     for message in lost:
         notes.warning(f"{path}: {message}")
+
+
+def _widened(raster: Raster, chosen: Format, like: Picture, path: PathLike) -> Raster:
+    """As floats, if the input's own integers would cut off some of the light."""
+    own = raster.dtype == like.samples.dtype and raster.dtype.kind != "f"
+    for_display = chosen.types is not None and raster.shape[0] == 3  # a colour PNG, say
+    if not own or for_display or not raster.loses_light():
+        return raster
+    if chosen.types is not None:
+        raise InputError(
+            f"{path}: the result no longer fits {raster.dtype.name}, and {chosen.name} has no "
+            f"floats; write a .tif, or add --depth {8 * raster.dtype.itemsize} to clip it"
+        )
+    notes.info(f"{path}: the result no longer fits {raster.dtype.name}, and is written as floats")
+    return replace(raster, dtype=np.dtype("float32"))
+
+
+def _exposed(raster: Raster, stops: float | None, path: PathLike) -> Raster:
+    if raster.metadata.format != "RAW":
+        if stops:
+            notes.warning(f"{path}: --exposure is left out, as the input is no camera raw")
+        return raster
+    if stops is None and raster.to_srgb and (stops := display_stops(raster.pages[0])):
+        notes.info(f"{path}: brightened by {stops:g} stops; --exposure sets that")
+    return replace(raster, gain=2.0 ** (stops or 0))
 
 
 def _zoom(like: Picture, shape: tuple[int, ...], scale: float, centred: bool) -> Zoom:
@@ -122,6 +160,8 @@ def _with_meaning(raster: Raster, chosen: Format, like: Picture, path: PathLike)
         kept = replace(kept, imagej=imagej)
     elif kept.white_is_zero and chosen.name == "TIFF":
         levels = Levels(kept.white_is_zero - levels.black, kept.white_is_zero - levels.white)
+    if raster.zoom.changes:
+        kept = replace(kept, filters=())
     if chosen.name != "PNM" or (dtype, levels) != (like.samples.dtype, like.levels):
         kept = replace(kept, maxval=None)
     described = kept.icc or any(name in _COLOUR_CHUNKS for name, _ in kept.png_chunks)
@@ -134,11 +174,15 @@ def _with_meaning(raster: Raster, chosen: Format, like: Picture, path: PathLike)
 def _held(raster: Raster, chosen: Format, like: Picture, lost: list[str]) -> Metadata:
     """The metadata, brought up to date and cut down to what the format holds."""
     kept, (channels, height, width) = raster.metadata, raster.shape
-    if kept.exif and "exif" in chosen.holds:
+    signed = kept.software and chosen.name not in ("PNG", "TIFF")  # those have their own place
+    if (kept.exif or signed) and "exif" in chosen.holds:
         from pnp.io.images import exif
 
         kept = replace(kept, exif=exif.rewritten(kept, height, width))
-        if kept.exif is None and len(like.metadata.exif or b"") > _EMPTY_EXIF:
+        if (
+            not (kept.exif and exif.load(like.metadata.exif))
+            and len(like.metadata.exif or b"") > _EMPTY_EXIF
+        ):
             lost.append("the EXIF data is dropped, as it is damaged")
         if "resolution" not in chosen.holds and exif.resolution(kept.exif)[0]:
             kept = replace(kept, resolution=None)  # the EXIF data carries it

@@ -6,6 +6,7 @@ Rows stay in their stored order, so that pixel coordinates and kernels mean what
 from __future__ import annotations
 
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +20,15 @@ from astropy.io import fits
 from pnp.errors import notes
 from pnp.io.images.formats import fits_wcs
 from pnp.io.images.levels import find_levels
-from pnp.io.images.picture import FitsUnit, Header, Metadata, Picture, checked_header
+from pnp.io.images.picture import (
+    Axes,
+    FitsUnit,
+    Header,
+    Metadata,
+    Picture,
+    checked_header,
+    chosen_series,
+)
 from pnp.io.images.raster import Raster
 from pnp.io.source import Unusable
 
@@ -29,7 +38,7 @@ _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM
 
 
 @contextmanager
-def _opened(file: Path) -> Iterator[tuple[Any, list[Any]]]:
+def _opened(file: Path, choice: int | None) -> Iterator[tuple[Any, list[Any]]]:
     """All the header-and-data units, and those to restore: each named SCI, or the first image."""
     with (
         warnings.catch_warnings(action="ignore"),
@@ -42,9 +51,10 @@ def _opened(file: Path) -> Iterator[tuple[Any, list[Any]]]:
         images = [unit for unit in units if unit.is_image and _is_picture(unit.shape)]
         if not images:
             raise Unusable("this FITS file holds only tables or spectra; give one with an image")
-        chosen = [unit for unit in images if unit.name == "SCI"] or images[:1]
+        science = [unit for unit in images if unit.name == "SCI"]
+        chosen = chosen_series(science or images[: None if choice else 1], choice)
         if len({(unit.shape[-2:], _type(unit.header)) for unit in chosen}) > 1:
-            raise Unusable("its SCI extensions differ in size or type; save each as its own file")
+            raise Unusable("its SCI extensions differ in size or type; choose one with --series N")
         yield units, chosen
 
 
@@ -75,23 +85,38 @@ def _type(header: Any) -> np.dtype:
     return np.dtype("f4" if size <= 2 else "f8")
 
 
-def read_header(file: Path) -> Header:
-    with _opened(file) as (_, chosen):
+def _stack(chosen: list[Any]) -> Axes:
+    """Several extensions are positions, and not the planes of one cube."""
+    if len(chosen) == 1 or len({unit.shape for unit in chosen}) > 1:
+        return ()
+    planes = math.prod(chosen[0].shape[:-2])
+    return (("R", len(chosen)), *[("Q", planes)] * (planes > 1))
+
+
+def read_header(file: Path, choice: int | None = None) -> Header:
+    with _opened(file, choice) as (_, chosen):
         height, width = chosen[0].shape[-2:]
         pages, dtype = sum(math.prod(unit.shape[:-2]) for unit in chosen), _type(chosen[0].header)
+        stack, uneven = _stack(chosen), len({unit.shape for unit in chosen}) > 1
     peak = 3.3 * pages * height * width * dtype.itemsize + _LIBRARY_BYTES
-    return checked_header((pages, height, width, 1), dtype, peak)
+    header = checked_header((pages, height, width, 1), dtype, peak)
+    return replace(header, axes=stack, stack=stack, uneven=uneven)
 
 
-def read(file: Path) -> Picture:
-    with _opened(file) as (units, chosen):
+def read(file: Path, choice: int | None = None) -> Picture:
+    with _opened(file, choice) as (units, chosen):
+        pattern = chosen[0].header.get("BAYERPAT", units[0].header.get("BAYERPAT"))
+        mosaic = (
+            bool(re.fullmatch("[RGBCMY]{4,}", str(pattern).upper())) and len(chosen[0].shape) == 2
+        )
+        stack = _stack(chosen)
         kept = tuple(_described(units, index, unit in chosen) for index, unit in enumerate(units))
         parts = [_physical(unit).reshape(-1, *unit.shape[-2:], 1) for unit in chosen]
     samples = parts[0] if len(parts) == 1 else np.concatenate(parts)
     stray = file.stat().st_size - kept[-1].end >= _BLOCK
     unkept = ("end, which is no whole extension and may be damaged,",) * stray
-    metadata = Metadata(fits=kept, source=file.resolve(), unkept=unkept)
-    return Picture(samples, None, find_levels(samples), metadata=metadata)
+    metadata = Metadata(fits=kept, source=file.resolve(), unkept=unkept, stack=stack)
+    return Picture(samples, None, find_levels(samples), metadata=metadata, mosaic=mosaic)
 
 
 def _described(units: Any, index: int, restored: bool) -> FitsUnit:
@@ -175,7 +200,7 @@ def _header(unit: FitsUnit, raster: Raster, primary: bool) -> bytes:
         for card in old.cards:
             card.verify("silentfix+ignore")
             header.append(card, end=True)
-        header.append(("HISTORY", "Written by pnp-restore"), end=True)
+        header.append(("HISTORY", raster.metadata.software or "Written by pnp-restore"), end=True)
         return bytes(header.tostring().encode("ascii", "replace"))
 
 

@@ -85,7 +85,7 @@ def block_noise(steps: np.ndarray, channels: int) -> float:
 def write(stream: BinaryIO, raster: Raster) -> None:
     metadata = raster.metadata
     options: dict[str, Any] = {"icc_profile": metadata.icc, "exif": metadata.exif or b""}
-    options["xmp"] = metadata.xmp
+    options |= {"xmp": metadata.xmp, "comment": metadata.comment}
     if metadata.iptc:
         segment = b"Photoshop 3.0\0" + xmp.iptc_resource(metadata.iptc)
         options["extra"] = b"\xff\xed" + (len(segment) + 2).to_bytes(2) + segment

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from contextlib import suppress
 from typing import Any
@@ -14,29 +15,36 @@ from pnp.io.images.raster import Raster
 _TYPES = {"float32": "float", "float64": "double"}
 
 
-def sizes(description: str) -> list[tuple[float | None, str]]:
-    """The first image's physical sizes along z, y and x, each with its unit."""
+def sizes(description: str, image: int) -> list[tuple[float | None, str]]:
+    """An image's physical sizes along z, y and x, each with its unit."""
     found: list[tuple[float | None, str]] = [(None, "")] * 3
     with suppress(ElementTree.ParseError, IndexError):
-        pixels = ElementTree.fromstring(description).findall(".//{*}Pixels")[0]
+        pixels = _all_pixels(description)[image]
         for index, name in enumerate(f"PhysicalSize{axis}" for axis in "ZYX"):
             with suppress(KeyError, ValueError):
-                found[index] = float(pixels.attrib[name]), pixels.get(f"{name}Unit", "µm")
+                found[index] = float(pixels[name]), pixels.get(f"{name}Unit", "µm")
     return found
 
 
-def for_pages(description: str, series: list[Any], name: str) -> str | None:
+@functools.lru_cache(maxsize=1)
+def _all_pixels(description: str) -> list[dict[str, str]]:
+    return [
+        pixels.attrib for pixels in ElementTree.fromstring(description).iterfind(".//{*}Pixels")
+    ]
+
+
+def for_pages(description: str, series: list[Any], name: str, skip: int) -> str | None:
     """The description of a file that holds only these series, with their pages as they are read.
 
     None if it cannot be matched to them. `name` is the file's, which tells its images from those
-    of the other files of an acquisition.
+    of the other files of an acquisition. `skip` series of the file come before these.
     """
     try:
         root = _parsed(description)
         images = root.findall("Image")
         if len(images) != len(series):
             own = [i for i in images if any(u.get("FileName") == name for u in i.iter("UUID"))]
-            images = (own or images)[: len(series)]
+            images = (own or images)[skip : skip + len(series)]
         for other in set(root.findall("Image")) - set(images):
             root.remove(other)
         first = 0

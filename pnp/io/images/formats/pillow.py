@@ -72,6 +72,7 @@ def metadata(
         exif=info.get("exif"),
         xmp=info.get("xmp"),
         iptc=info.get("photoshop", {}).get(_IPTC_RESOURCE),
+        comment=info.get("comment"),
         resolution=resolution,
         unit=unit,
     )

@@ -141,6 +141,8 @@ def write(stream: BinaryIO, raster: Raster) -> None:
         chunk(b"zTXt", _RAW + b"iptc\0\0" + zlib.compress(text.encode()))
     for name, content in metadata.png_chunks:
         chunk(name, content)
+    if metadata.software:
+        chunk(b"tEXt", b"Software\0" + metadata.software.encode())
     packer, step = zlib.compressobj(4), raster.depth * raster.dtype.itemsize
     above = np.zeros(width * step, np.uint8)
     for strip in raster.strips():

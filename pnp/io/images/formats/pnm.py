@@ -69,6 +69,7 @@ def read(file: Path) -> Picture:
 def write(stream: BinaryIO, raster: Raster) -> None:
     channels, height, width = raster.shape
     maxval = raster.metadata.maxval or np.iinfo(raster.dtype).max
-    stream.write(f"P{5 if channels == 1 else 6}\n{width} {height}\n{maxval}\n".encode())
+    comment = raster.metadata.software and f"# {raster.metadata.software}\n"
+    stream.write(f"P{5 if channels == 1 else 6}\n{comment}{width} {height}\n{maxval}\n".encode())
     for strip in raster.strips():
         stream.write(strip.astype(raster.dtype.newbyteorder(">")).tobytes())

@@ -27,6 +27,7 @@ from pnp.io.images.picture import (
     Header,
     Picture,
     checked_header,
+    chosen_series,
     displayed,
     named,
     strips,
@@ -43,7 +44,7 @@ _PAGE_BYTES = 8000  # tifffile's record of a page
 
 
 @contextmanager
-def _opened(file: Path) -> Iterator[tuple[Any, list[Any]]]:
+def _opened(file: Path, choice: int | None) -> Iterator[tuple[Any, list[Any]]]:
     """The file and its series of full-size pages. tifffile only logs some kinds of damage."""
 
     def check_log() -> None:
@@ -66,8 +67,9 @@ def _opened(file: Path) -> Iterator[tuple[Any, list[Any]]]:
             raise Unusable("this is a camera raw file; give it its own suffix, such as .dng")
         series = [part for part in tiff.series if not part.keyframe.is_mask]
         series = [part for part in series if not part.keyframe.is_reduced] or series
+        series = chosen_series(series, choice)
         if len({(p.keyframe.shaped, p.dtype, p.keyframe.photometric) for p in series}) > 1:
-            raise Unusable("its pages differ in size or type; save each kind as its own file")
+            raise Unusable("its pages differ in size or type; choose one kind with --series N")
         yield tiff, series
         check_log()
 
@@ -92,8 +94,8 @@ def _check_directories(tiff: Any) -> None:
         offset = number(end, form.offsetformat)
 
 
-def read_header(file: Path) -> Header:
-    with _opened(file) as (tiff, series):
+def read_header(file: Path, choice: int | None = None) -> Header:
+    with _opened(file, choice) as (tiff, series):
         page = series[0].keyframe
         channels, dtype = tiff_colour.layout(page, tiff.is_imagej)
         planes, _, height, width, interleaved = page.shaped
@@ -112,11 +114,13 @@ def read_header(file: Path) -> Header:
         stack = tiff_tags.stack(series)
         if not tiff_colour.is_converted(page, tiff.is_imagej) and _is_plain(page):
             header = replace(header, streamed_bytes=header.peak_bytes - int(1.05 * stored))
-        return replace(header, axes=named(stack), voxel=tiff_tags.voxel(tiff), stack=stack)
+        uneven = tiff_tags.is_uneven(series)
+        voxel = None if uneven else tiff_tags.voxel(series[0])
+        return replace(header, axes=named(stack), voxel=voxel, stack=stack, uneven=uneven)
 
 
-def read(file: Path, scratch: Path | None = None) -> Picture:
-    with _opened(file) as (tiff, series):
+def read(file: Path, choice: int | None = None, scratch: Path | None = None) -> Picture:
+    with _opened(file, choice) as (tiff, series):
         page = series[0].keyframe
         samples, alpha = tiff_colour.to_display(
             _stored(series, file, scratch), page, tiff.is_imagej
@@ -135,7 +139,9 @@ def read(file: Path, scratch: Path | None = None) -> Picture:
                 levels = Levels(levels.white, levels.black)  # no full scale to subtract them from
             elif page.bitspersample > 8:  # measurements, whose values should come back
                 metadata = replace(metadata, white_is_zero=2**page.bitspersample - 1)
-        picture = Picture(samples, alpha, levels, metadata=metadata)
+        picture = Picture(
+            samples, alpha, levels, metadata=metadata, mosaic=tiff_tags.is_mosaic(page)
+        )
         if page.compression == COMPRESSION.JPEG:
             picture = replace(picture, lossy=True, encoded=True, **_jpeg_coding(page, file))
         return displayed(picture, tiff_tags.orientation(page))

@@ -21,7 +21,7 @@ _NANOMETRES = {
     **{"pm": 1e-3, "å": 0.1, "nm": 1.0, "nanometer": 1.0, "mm": 1e6, "cm": 1e7, "m": 1e9},
     **dict.fromkeys(("um", "µm", "μm", r"\u00b5m", "micron", "microns", "micrometer"), 1e3),
 }
-XMP, IPTC = 700, 33723
+XMP, IPTC, CFA_SIZE, CFA_PATTERN = 700, 33723, 33421, 33422
 _UNKEPT = {34735: "GeoTIFF position", 37724: "layer data"}
 
 
@@ -29,6 +29,12 @@ def orientation(page: Any) -> int:
     """The orientation, 1 to 8."""
     value = page.tags.valueof(274, 1)
     return int(value) if value in range(1, 9) else 1
+
+
+def is_mosaic(page: Any) -> bool:
+    """Whether it is a sensor's frame from behind a colour filter array."""
+    marked = page.photometric == PHOTOMETRIC.CFA or CFA_PATTERN in page.tags
+    return bool(marked and page.samplesperpixel == 1)
 
 
 def metadata(tiff: Any, series: list[Any], file: Path) -> Metadata:
@@ -45,7 +51,7 @@ def metadata(tiff: Any, series: list[Any], file: Path) -> Metadata:
         }
         unkept += ["ImageJ selection or overlay"] if _IMAGEJ_SHAPES & stored.keys() else []
     if tiff.is_ome:
-        description = ome.for_pages(tiff.ome_metadata, series, file.name)
+        description = ome.for_pages(tiff.ome_metadata, series, file.name, _place(series[0]))
         unkept += [] if description else ["OME metadata, which describes other files too,"]
     if _has_damaged_tags(tiff):
         unkept.append("damaged metadata, which may hold its calibration,")
@@ -64,8 +70,13 @@ def metadata(tiff: Any, series: list[Any], file: Path) -> Metadata:
         imagej=imagej,
         ome=description,
         colormap=page.colormap if tiff.is_imagej else None,
+        filters=tuple(
+            (tag.code, tag.dtype, tag.count, tag.value, True)
+            for tag in map(page.tags.get, (CFA_SIZE, CFA_PATTERN))
+            if tag and is_mosaic(page)
+        ),
         stack=stack(series),
-        voxel=voxel(tiff),
+        voxel=None if is_uneven(series) else voxel(series[0]),
         unkept=tuple(unkept),
     )
 
@@ -100,19 +111,30 @@ def _captions(tiff: Any) -> tuple[bytes | None, bytes | None]:
 
 
 def stack(series: list[Any]) -> Axes:
-    """The axes that the pages run through."""
-    axes = zip(series[0].axes, series[0].shape, strict=True) if len(series) == 1 else ()
-    return tuple((axis, int(size)) for axis, size in axes if axis not in "YXS")
+    """The axes that the pages run through, if all series have the same."""
+    if len({(part.axes, part.shape) for part in series}) > 1:
+        return ()
+    axes = zip(series[0].axes, series[0].shape, strict=True)
+    own = tuple((axis, int(size)) for axis, size in axes if axis not in "YXS")
+    positions = len(series) > 1 and (own or series[0].kind == "ome")  # else they are loose pages
+    return (("R", len(series)), *own) if positions else own
 
 
-def voxel(tiff: Any) -> Voxel | None:
-    """The voxel, if ImageJ's or OME's description gives it in a unit of length."""
-    if tiff.is_ome and (sizes := ome.sizes(tiff.ome_metadata))[2][0]:
+def is_uneven(series: list[Any]) -> bool:
+    """Whether they are positions that differ in their axes or voxels."""
+    named = any(set(part.axes) & set("TZC") for part in series)
+    return len({(part.axes * named, part.shape * named, voxel(part)) for part in series}) > 1
+
+
+def voxel(part: Any) -> Voxel | None:
+    """A series' voxel, if ImageJ's or OME's description gives it in a unit of length."""
+    tiff = part.parent
+    if tiff.is_ome and (sizes := ome.sizes(tiff.ome_metadata, _place(part)))[2][0]:
         z, y, x = (_length(*size) for size in sizes)
     elif tiff.is_imagej and (resolution := _resolution(tiff.pages.first, True)):
         stored = tiff.imagej_metadata or {}
         sides = {
-            "zunit": stored.get("spacing"),
+            "zunit": stored.get("spacing", 1 if stored.get("slices", 1) > 1 else None),
             "yunit": 1 / resolution[1],
             "unit": 1 / resolution[0],
         }
@@ -122,6 +144,10 @@ def voxel(tiff: Any) -> Voxel | None:
     else:
         return None
     return (z, y or x, x) if x else None
+
+
+def _place(part: Any) -> int:
+    return next(index for index, other in enumerate(part.parent.series) if other is part)
 
 
 def _length(size: object, unit: object) -> float | None:

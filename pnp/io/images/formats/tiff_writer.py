@@ -35,7 +35,7 @@ def write(stream: BinaryIO, raster: Raster) -> None:
         notes.warning("the ImageJ or OME metadata is dropped, as it cannot describe this stack")
     tags = exif.load(metadata.exif)
     options: dict[str, Any] = {"metadata": None}
-    extratags, second = _captions(raster), ""
+    extratags, second = _captions(raster) + list(metadata.filters), ""
     if description and imagej:  # as Micro-Manager writes them: OME's first, and then ImageJ's
         second, binary = _imagej_description(metadata.imagej or {}, shape, axes)
         extratags += binary
@@ -77,7 +77,7 @@ def write(stream: BinaryIO, raster: Raster) -> None:
             rowsperstrip=next(strips(height, width * raster.depth)).stop,
             iccprofile=metadata.icc,
             description=description,
-            software="pnp-restore",
+            software=metadata.software or "pnp-restore",
             extratags=extratags,
             **options,
         )
