@@ -165,7 +165,7 @@ def _write(
         centred=options.sampling == "centre",
         clip=False,
         exposure=options.exposure,
-        command=job.command,
+        software=f"pnp-restore {__version__}: {job.command}",
     )
     if finished:
         job.marker.unlink(missing_ok=True)

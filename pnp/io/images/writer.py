@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pnp import __version__
 from pnp.errors import InputError, notes
 from pnp.io.images import profiles, xmp
 from pnp.io.images.catalogue import Format
@@ -47,7 +46,7 @@ def write_image(
     centred: bool = True,
     clip: bool = True,
     exposure: float | None = None,
-    command: str = "",
+    software: str = "",
 ) -> None:
     """Write C × H × W pages in the units, depth and metadata of `like`, wholly or not at all.
 
@@ -55,7 +54,7 @@ def write_image(
     their first pixel's centre is its first pixel's. A `depth` of "8" or "16" maps full scale to
     full scale, and "float" keeps the units of `like`. Unless they are to `clip`, measurements that
     have outgrown their type are written as floats, or refused. `exposure` brightens a camera raw
-    by so many stops. The file records the `command` that made it.
+    by so many stops. The file records the `software` that made it.
     """
     check_output(path, depth=depth)
     chosen = output_format(path)
@@ -72,8 +71,7 @@ def write_image(
         raster = _exposed(_with_meaning(raster, chosen, like, path), exposure, path)
         if not (clip or like.encoded or raster.to_srgb) and depth == "same":
             raster = _widened(raster, chosen, like, path)
-        if command:
-            software = f"pnp-restore {__version__}: {command}".encode("unicode_escape").decode()
+        if software := software.encode("unicode_escape").decode():
             raster = replace(raster, metadata=replace(raster.metadata, software=software))
         raster = replace(raster, metadata=_held(raster, chosen, like, lost))
     with writing(path) as temporary, temporary.open("w+b") as stream:
