@@ -11,7 +11,7 @@ import skimage.data
 import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image, ImageCms, IptcImagePlugin
-from PIL.ExifTags import Base
+from PIL.ExifTags import IFD, Base
 
 from pnp.errors import InputError
 from pnp.io.images import (
@@ -172,3 +172,42 @@ def test_captions_and_copyright_survive_there_and_back(tmp_path, suffix, caplog)
             assert not caplog.text
         else:
             assert "cannot hold the IPTC data" in caplog.text
+
+
+def test_a_jpeg_that_only_exif_marks_as_adobe_rgb_keeps_its_colours(tmp_path):
+    exif = Image.Exif()
+    exif[IFD.Exif] = {Base.ColorSpace: 0xFFFF, IFD.Interop: {1: "R03"}}
+    Image.fromarray(QUADRANTS).save(tmp_path / "a.jpg", exif=exif, quality=100)
+    for name, depth in (("b.tif", "16"), ("b.png", "same")):
+        profile = read_image(copy(tmp_path / "a.jpg", tmp_path / name, depth=depth)).metadata.icc
+        source, srgb = io.BytesIO(profile), ImageCms.createProfile("sRGB")
+        shown = np.asarray(ImageCms.profileToProfile(Image.fromarray(QUADRANTS), source, srgb))
+        assert_allclose(shown[16, 24], (233, 35, 35), atol=2)  # by the two standards' matrices
+
+
+@pytest.mark.parametrize("suffix", [".jpg", ".png", ".webp", ".tif"])
+def test_a_makers_note_keeps_its_offsets_or_is_dropped(tmp_path, suffix, caplog):
+    """As in Canon's, its one tag points to a text by its place in the whole block."""
+    lens = b"EF 50mm f/1.8\0"
+    note = struct.pack("<HHHIII", 1, 0x95, 2, len(lens), 300 + 18, 0) + lens
+    first = struct.pack("<2sHIHHHIII", b"II", 42, 8, 1, IFD.Exif, 4, 1, 26, 0)
+    second = struct.pack("<HHHIII", 1, Base.MakerNote, 7, len(note), 300, 0)
+    block = b"Exif\0\0" + (first + second).ljust(300, b"\0") + note
+    Image.fromarray(QUADRANTS).save(tmp_path / "a.jpg", exif=block)
+    with Image.open(copy(tmp_path / "a.jpg", tmp_path / f"b{suffix}", software="new")) as image:
+        kept = image.getexif().get_ifd(IFD.Exif).get(Base.MakerNote)
+        if suffix == ".tif":
+            assert kept is None and "maker's note is dropped" in caplog.text
+        else:
+            assert kept == note and image.info["exif"].removeprefix(b"Exif\0\0").find(lens) == 318
+
+
+def test_xmp_stops_naming_a_gain_map_that_is_gone(tmp_path, caplog):
+    directory = (
+        b'<Container:Directory><rdf:Seq><rdf:li><Container:Item Item:Semantic="GainMap" '
+        b'Item:Length="99"/></rdf:li></rdf:Seq></Container:Directory>'
+    )
+    ultra = XMP.replace(b'"6">', b'"1" hdrgm:Version="1.0">' + directory)
+    Image.fromarray(QUADRANTS).save(tmp_path / "a.jpg", xmp=ultra)
+    with Image.open(copy(tmp_path / "a.jpg", tmp_path / "b.jpg")) as image:
+        assert image.info["xmp"] == XMP.replace(b'"6"', b'"1"') and "gain map" in caplog.text

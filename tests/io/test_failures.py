@@ -82,6 +82,30 @@ def test_damage_that_decoders_pass_over_is_reported(tmp_path, name, padding, cap
         assert "damaged" in caplog.text
 
 
+@pytest.mark.parametrize("options", [{}, {"progressive": True}, {"restart_marker_rows": 1}])
+def test_a_cut_jpeg_is_refused_though_it_has_an_end_marker(tmp_path, options):
+    path = tmp_path / "a.jpg"
+    Image.fromarray((PAGE.T * 255).astype("u1")).save(path, **options)
+    whole = path.read_bytes()
+    restart = whole.find(b"\xff\xd1") % len(whole)
+    for kept in {len(whole) * 4 // 10, len(whole) * 9 // 10, min(restart, len(whole) - 30)}:
+        path.write_bytes(whole[:kept] + b"\xff\xd9")
+        with pytest.raises(InputError, match="cut short"):
+            read_image(path)
+    for harmless in (whole[:-2] + bytes(9) + whole[-2:], whole + b"\0\0\0\x18ftypmp42"):
+        path.write_bytes(harmless)
+        assert read_image(path).samples.shape == (1, 64, 64, 3)
+
+
+def test_a_small_jpeg_that_claims_to_be_huge_is_refused_undecoded(tmp_path, monkeypatch):
+    write_image(tmp_path / "a.jpg", [PAGE])
+    small, large = (b"\x08" + struct.pack(">HH", side, side) for side in (64, 20_000))
+    (tmp_path / "a.jpg").write_bytes((tmp_path / "a.jpg").read_bytes().replace(small, large, 1))
+    monkeypatch.setattr("PIL.ImageFile.ImageFile.load", lambda image: pytest.fail("decoded"))
+    with pytest.raises(InputError, match="shorter than its header says"):
+        read_image(tmp_path / "a.jpg")
+
+
 def png_claiming(side):
     content = b"IHDR" + struct.pack(">IIBB3x", side, side, 8, 2)
     return b"\x89PNG\r\n\x1a\n\0\0\0\x0d" + content + zlib.crc32(content).to_bytes(4)

@@ -137,3 +137,18 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     for call in (read_header, check_output):
         with pytest.raises(InputError, match=r"a\.fits: FITS .* pnp-restore\[fits\]"):
             call(tmp_path / "a.fits")
+
+
+def test_enlarging_keeps_fluxes_and_sections_true(tmp_path):
+    frame = np.random.default_rng(0).random((8, 10), "f4")
+    facts = {"PIXAR_SR": 2e-14, "XPIXSZ": 3.76, "DATASEC": "[3:10,1:8]", "MAGZP": 20.0}
+    science = fits.ImageHDU(frame, fits.Header(facts), "SCI")
+    primary = fits.PrimaryHDU(header=fits.Header({"PHOTFLAM": 8e-20}))
+    fits.HDUList([primary, science]).writeto(tmp_path / "a.fits")
+    picture = read_image(tmp_path / "a.fits")
+    write_image(tmp_path / "b.fits", [picture.page(0).repeat(2, 1).repeat(2, 2)], picture, scale=2)
+    data, header = fits.getdata(tmp_path / "b.fits", "SCI", header=True)
+    assert data.sum() * header["PIXAR_SR"] / 2e-14 == pytest.approx(frame.sum())
+    assert header["MAGZP"] - 2.5 * np.log10(data.sum() / frame.sum()) == pytest.approx(20)
+    assert (header["XPIXSZ"], header["DATASEC"]) == (1.88, "[5:20,1:16]")
+    assert fits.getval(tmp_path / "b.fits", "PHOTFLAM") / 2e-20 == pytest.approx(1)

@@ -112,3 +112,16 @@ def test_imagej_keeps_its_channels_at_another_depth(tmp_path, depth):
         assert (tiff.series[0].axes, tiff.imagej_metadata["Labels"]) == ("ZCYX", metadata["Labels"])
         assert_array_equal(tiff.imagej_metadata["LUTs"], metadata["LUTs"])
         assert tiff.imagej_metadata.get("max") == (4000 if depth == "float" else None)
+
+
+def test_an_imagej_stack_that_is_named_ome_gets_ome_xml(tmp_path):
+    metadata = {"axes": "ZCYX", "unit": "um", "spacing": 0.3}
+    tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True, resolution=(8, 8), metadata=metadata)
+    picture = read_image(tmp_path / "a.tif")
+    pages = [picture.page(index).repeat(2, 1).repeat(2, 2) for index in range(6)]
+    write_image(tmp_path / "b.ome.tif", pages, picture, scale=2)
+    with tifffile.TiffFile(tmp_path / "b.ome.tif") as tiff:
+        assert (tiff.series[0].kind, tiff.series[0].axes) == ("ome", "ZCYX")
+        assert_array_equal(tiff.asarray()[..., ::2, ::2], STACK, strict=True)
+        pixels = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]
+    assert (pixels["PhysicalSizeX"], pixels["PhysicalSizeZ"]) == (0.0625, 0.3)

@@ -81,6 +81,7 @@ class Metadata:
     white_is_zero: int | None = None  # of a TIFF: the samples are this less the stored values
     stack: Axes = ()  # with Q or I for an axis that has no name
     voxel: Voxel | None = None
+    channel_names: tuple[str, ...] = ()
     rank: int = 2  # of a .npy
     comment: bytes | None = None  # of a JPEG
     software: str = ""  # of an output: the program and the command that made it

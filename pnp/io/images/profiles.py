@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,10 @@ PRIMARIES = {  # x and y of red, green and blue, by their H.273 codes
     11: (0.680, 0.320, 0.265, 0.690, 0.150, 0.060),
     12: (0.680, 0.320, 0.265, 0.690, 0.150, 0.060),
 }
+ADOBE_RGB = (563 / 256, (0.64, 0.33, 0.21, 0.71, 0.15, 0.06))  # the power, and the primaries
 _HDR = (16, 18)
+_D50 = np.array([0.9642, 1.0, 0.8249])
+_BRADFORD = np.array([[8951, 2664, -1614], [-7502, 17135, 367], [389, -685, 10296]])
 
 
 def srgb_encoded(light: np.ndarray) -> np.ndarray:
@@ -30,16 +34,41 @@ def profile(
     white: Sequence[float] = D65,
 ) -> bytes:
     """A grey or RGB profile with this power as its curve, or else with the curve of sRGB."""
-    import imagecodecs
-
-    options: dict[str, Any] = {"whitepoint": (*white, 1.0), "gamma": gamma}
-    if gamma is None:
-        light = np.linspace(0, 1, 1 << 14)
-        curve = np.interp(np.linspace(0, 1, 256), srgb_encoded(light), light)
-        options["transferfunction"] = np.rint(curve * 65535).astype(np.uint16)
+    light = np.linspace(0, 1, 1 << 14)
+    points = 65535 * np.interp(np.linspace(0, 1, 256), srgb_encoded(light), light)
+    points = np.rint(points if gamma is None else [256 * gamma]).astype(">u2")
+    curve = struct.pack(">4s4xI", b"curv", len(points)) + points.tobytes()
+    name = b"sRGB curve\0" if gamma is None else b"Gamma %.2f\0" % gamma
+    tags = {
+        b"desc": struct.pack(">4s4xI", b"desc", len(name)) + name + bytes(78),
+        b"cprt": b"text\0\0\0\0No copyright\0",
+        b"wtpt": _xyz(_D50),
+    }
     if channels == 3:
-        options["primaries"] = np.c_[np.reshape(primaries, (3, 2)), np.ones(3)].ravel().tolist()
-    return bytes(imagecodecs.cms_profile("rgb" if channels == 3 else "gray", **options))
+        tags |= zip(
+            (b"rXYZ", b"gXYZ", b"bXYZ"), map(_xyz, _colorants(primaries, white)), strict=True
+        )
+    tags |= dict.fromkeys((b"rTRC", b"gTRC", b"bTRC") if channels == 3 else [b"kTRC"], curve)
+    table, body, start = len(tags).to_bytes(4), b"", 132 + 12 * len(tags)
+    for tag, content in tags.items():
+        table += struct.pack(">4sII", tag, start + len(body), len(content))
+        body += content + bytes(-len(content) % 4)
+    kind = b"mntr" + (b"RGB " if channels == 3 else b"GRAY") + b"XYZ "
+    head = struct.pack(">I4xI12s3H6x4s28x", start + len(body), 0x2100000, kind, 2000, 1, 1, b"acsp")
+    return (head + _xyz(_D50)[8:]).ljust(128, b"\0") + table + body
+
+
+def _colorants(primaries: Sequence[float], white: Sequence[float]) -> np.ndarray:
+    """XYZ of red, green and blue, adapted to the white of ICC's connection space."""
+    x, y = np.reshape([*primaries, *white], (4, 2)).T
+    corners, neutral = np.split(np.stack([x, y, 1 - x - y]) / y, [3], axis=1)
+    to_xyz = corners * np.linalg.solve(corners, neutral).T
+    gains = (_BRADFORD @ _D50)[:, None] / (_BRADFORD @ neutral)
+    return np.linalg.solve(_BRADFORD, gains * _BRADFORD @ to_xyz).T
+
+
+def _xyz(colour: np.ndarray) -> bytes:
+    return b"XYZ \0\0\0\0" + np.rint(65536 * colour).astype(">i4").tobytes()
 
 
 def from_codes(primaries: int, transfer: int, channels: int) -> dict[str, Any]:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from pnp.errors import InputError, notes
-from pnp.io.images import profiles, xmp
+from pnp.io.images import exif, profiles, xmp
 from pnp.io.images.catalogue import Format
 from pnp.io.images.exposure import display_stops
 from pnp.io.images.levels import Levels
@@ -66,6 +67,10 @@ def write_image(
     lost: list[str] = []
     raster = Raster(pages, shape, *storage(chosen, like, str(depth)), None, Metadata())
     if like:
+        if Path(path).stem.lower().endswith(".ome") and "ome" in chosen.holds:
+            from pnp.io.images.formats import ome
+
+            like = ome.described(like)
         zoom, alpha = _zoom(like, shape, scale, centred), _alpha(chosen, like, len(pages), lost)
         raster = replace(raster, zoom=zoom, alpha=alpha, metadata=_resized(like.metadata, zoom))
         raster = _exposed(_with_meaning(raster, chosen, like, path), exposure, path)
@@ -162,6 +167,9 @@ def _with_meaning(raster: Raster, chosen: Format, like: Picture, path: PathLike)
         kept = replace(kept, filters=())
     if chosen.name != "PNM" or (dtype, levels) != (like.samples.dtype, like.levels):
         kept = replace(kept, maxval=None)
+    colour, changed = raster.shape[0] == 3, chosen.name != kept.format
+    if colour and changed and not kept.icc and exif.is_adobe_rgb(kept.exif):
+        kept = replace(kept, icc=profiles.profile(3, *profiles.ADOBE_RGB))
     described = kept.icc or any(name in _COLOUR_CHUNKS for name, _ in kept.png_chunks)
     deep_photograph = (to_srgb or like.encoded) and dtype == np.uint16 and raster.shape[0] in (1, 3)
     if deep_photograph and "icc" in chosen.holds and not described:  # or it would pass for linear
@@ -174,8 +182,6 @@ def _held(raster: Raster, chosen: Format, like: Picture, lost: list[str]) -> Met
     kept, (channels, height, width) = raster.metadata, raster.shape
     signed = kept.software and chosen.name not in ("PNG", "TIFF")  # those have their own place
     if (kept.exif or signed) and "exif" in chosen.holds:
-        from pnp.io.images import exif
-
         kept = replace(kept, exif=exif.rewritten(kept, height, width))
         if (
             not (kept.exif and exif.load(like.metadata.exif))
@@ -185,6 +191,8 @@ def _held(raster: Raster, chosen: Format, like: Picture, lost: list[str]) -> Met
         if "resolution" not in chosen.holds and exif.resolution(kept.exif)[0]:
             kept = replace(kept, resolution=None)  # the EXIF data carries it
     if kept.xmp:
+        if b"hdrgm:" in kept.xmp:
+            lost.append("the HDR gain map is not kept")
         kept = replace(kept, xmp=xmp.rewritten(kept.xmp, height, width))
     space = b"GRAY" if channels == 1 and chosen.name != "WebP" else b"RGB "
     changed = channels != like.samples.shape[-1] or chosen.name != kept.format

@@ -4,6 +4,15 @@ from __future__ import annotations
 
 import re
 
+_APPENDED = (
+    rb"(?:(?:hdrgm|HDRGainMap|apdi|GDepth|GImage):\w+|G?Container:Directory|\w+:HasExtendedXMP)"
+)
+_MENTIONS = re.compile(
+    rb"""\s+(?:%b|xmlns:hdrgm)\s*=\s*(["']).*?\1|<(%b)\b(?:[^<>]*/>|.*?</\2>)"""
+    % ((_APPENDED,) * 2),
+    re.DOTALL,
+)
+
 
 def updated(packet: bytes, values: dict[str, int]) -> bytes:
     """The packet with new values for those of these properties that it has."""
@@ -14,7 +23,8 @@ def updated(packet: bytes, values: dict[str, int]) -> bytes:
 
 
 def rewritten(packet: bytes, height: int, width: int) -> bytes:
-    """The packet for upright pixels of this size, with no video appended to them."""
+    """The packet for upright pixels of this size, with no video, gain map or depth map appended."""
+    packet = _MENTIONS.sub(b"", packet)
     sizes = {"exif:PixelXDimension": width, "exif:PixelYDimension": height}
     sizes |= {"tiff:ImageWidth": width, "tiff:ImageLength": height}
     return updated(packet, sizes | {"tiff:Orientation": 1, "MotionPhoto": 0, "MicroVideo": 0})

@@ -158,8 +158,9 @@ def write(stream: BinaryIO, raster: Raster) -> None:
             for _ in range(math.prod(unit.shape[:-2])):
                 for strip in next(slabs):
                     stream.write(_stored(strip))
-        elif _is_picture(unit.shape) and raster.zoom.changes:
-            notes.warning(f"the FITS image {unit.name} is dropped, as it is on the old pixel grid")
+        elif raster.zoom.changes and (_is_picture(unit.shape) or not (index or unit.shape)):
+            if unit.shape:
+                notes.warning(f"the FITS image {unit.name} is dropped, as it is on the old grid")
             if index == 0:
                 stream.write(_header(replace(unit, shape=()), raster, primary=True))
         else:

@@ -1,4 +1,4 @@
-"""A FITS header's world coordinates on a finer or coarser pixel grid.
+"""A FITS header's world coordinates and calibration on a finer or coarser pixel grid.
 
 The keywords are those of Greisen and Calabretta, "Representations of world coordinates in FITS",
 of the SIP and IRAF conventions, and of the Digitized Sky Survey's plate solutions.
@@ -6,6 +6,7 @@ of the SIP and IRAF conventions, and of the Digitized Sky Survey's plate solutio
 
 from __future__ import annotations
 
+import math
 import re
 from typing import Any
 
@@ -13,6 +14,9 @@ from pnp.errors import notes
 from pnp.io.images.raster import Zoom
 
 _LOOKUP = re.compile(r"(CPDIS|CPERR|DP\d|D2IM|AXISCORR)")
+_SECTION = re.compile(r"\[ *(\d+) *: *(\d+) *, *(\d+) *: *(\d+) *\]")
+_PER_PIXEL = ("PIXAR_SR", "PIXAR_A2", "PHOTFLAM", "PHOTFNU")  # turn a sum of pixels into a flux
+_ZERO_POINTS = ("MAGZP", "MAGZPT", "MAGZERO", "ZEROPT", "PHOTZP")
 
 
 def resize(header: Any, zoom: Zoom) -> None:
@@ -22,12 +26,18 @@ def resize(header: Any, zoom: Zoom) -> None:
     if "PPO3" in header and "CNPIX1" in header:
         _resize_plate(header, factors, fixed)
     for key, value in list(header.items()):
+        if key in ("DATASEC", "TRIMSEC", "BIASSEC") and (match := _SECTION.match(str(value))):
+            x0, x1, y0, y1 = map(int, match.groups())
+            header[key] = f"[{_span(x0, x1, zoom.across)},{_span(y0, y1, zoom.down)}]"
         if not isinstance(value, int | float):
             continue
         if match := re.fullmatch(r"(?:CRPIX|LTV)([12])[A-Z]?", key):
             header[key] = (value - fixed) * factors[int(match[1])] + fixed
+        elif key in _ZERO_POINTS:
+            header[key] = value + 2.5 * math.log10(zoom.across * zoom.down)
         elif (factor := _factor(key, factors)) != 1:
             header[key] = value * factor
+    header.remove("BAYERPAT", ignore_missing=True)
     if lookup := [key for key in header if _LOOKUP.match(key)]:
         notes.warning(
             "the FITS header's distortion tables are dropped, as they are for other pixels"
@@ -36,14 +46,26 @@ def resize(header: Any, zoom: Zoom) -> None:
             del header[index]
 
 
+def _span(first: int, last: int, factor: float) -> str:
+    """A range of pixels, counted from 1, which may run backwards."""
+    ends = [round((min(first, last) - 1) * factor) + 1, round(max(first, last) * factor)]
+    return ":".join(map(str, ends if first <= last else ends[::-1]))
+
+
 def _factor(key: str, factors: dict[int, float]) -> float:
     """What a keyword's value is multiplied by."""
 
     def along(axis: str) -> float:
         return factors.get(int(axis or 1), 1.0)
 
-    if match := re.fullmatch(r"(?:CDELT(\d)|CD\d_(\d))[A-Z]?|(?:SECPIX|PIXSCALE?)(\d?)", key):
+    if match := re.fullmatch(
+        r"(?:CDELT(\d)|CD\d_(\d))[A-Z]?|(?:SECPIX|PIXSCALE?|PIXSIZE)(\d?)", key
+    ):
         return 1 / along(match[1] or match[2] or match[3])
+    if key in ("XPIXSZ", "YPIXSZ"):
+        return 1 / factors[1 if key[0] == "X" else 2]
+    if key in _PER_PIXEL:
+        return 1 / (factors[1] * factors[2])
     if match := re.fullmatch(r"PC(\d)_(\d)[A-Z]?|PC00(\d)00(\d)", key):
         return along(match[1] or match[3]) / along(match[2] or match[4])
     if match := re.fullmatch(r"LTM(\d)_\d", key):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import os
+import io
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,12 +13,13 @@ from PIL.JpegImagePlugin import JpegImageFile
 
 from pnp.io.images import xmp
 from pnp.io.images.formats import pillow
-from pnp.io.images.picture import Header, Picture
+from pnp.io.images.picture import Header, Picture, strips
 from pnp.io.images.raster import Raster
 from pnp.io.source import Unusable
 
 _QUALITY = 97
-_ZEROS = 16
+_END = b"\xff\xd9"
+_FILLER = b"".join(b"\x5a\xa5" * 32 + bytes([0xFF, 0xD0 + restart]) for restart in range(8))
 
 
 def read_header(file: Path) -> Header:
@@ -25,7 +27,8 @@ def read_header(file: Path) -> Header:
         with pillow.opened(JpegImageFile, file) as image:
             # A file of several scans is held whole as 16-bit coefficients.
             coefficients = 2 * len(image.getbands()) if image.info.get("progressive") else 0
-            return pillow.header(image, coefficients)
+            copies = 3 * file.stat().st_size / (image.width * image.height)
+            return pillow.header(image, coefficients + copies)
     except SyntaxError as error:
         if "-bit layers" in str(error):
             raise Unusable("this JPEG has more than 8 bits a sample; export a TIFF") from None
@@ -34,21 +37,27 @@ def read_header(file: Path) -> Header:
 
 def read(file: Path) -> Picture:
     with pillow.opened(JpegImageFile, file) as image:
-        _check_end(image.fp)
+        _check_whole(file.read_bytes(), image.fp.tell(), image.width * image.height)  # type: ignore[union-attr]
         unit = {1: "inch", 2: "cm"}.get(image.info.get("jfif_unit", 0))
         density = image.info["jfif_density"] if unit else None
         return pillow.picture(image, density, unit, lossy=True, **coding(image))
 
 
-def _check_end(stream: Any) -> None:
-    """A copy that was never finished ends in zeros, which libjpeg would decode as a picture."""
-    start = stream.tell()
-    stream.seek(-_ZEROS, os.SEEK_END)
-    if stream.read() == bytes(_ZEROS):
-        stream.seek(start)
-        if b"\xff\xd9" not in stream.read():
-            raise EOFError("it ends in zeros")
-    stream.seek(start)
+def _check_whole(data: bytes, start: int, area: int) -> None:
+    """libjpeg paints what a file lacks grey, and Pillow does not pass on its warning. But only a
+    picture that lacks data changes when more is put before its end marker."""
+    end = data.find(_END, start)
+    if end < 0 or 8 * (end - start) < area // 64:  # each block takes at least a bit
+        raise EOFError("it is shorter than its header says")
+    if _checksum(data[:end] + _END) != _checksum(data[:end] + _FILLER + _END):
+        raise EOFError("its data end before its picture does")
+
+
+def _checksum(data: bytes) -> int:
+    image, crc = JpegImageFile(io.BytesIO(data)), 0
+    for rows in strips(image.height, image.width):
+        crc = zlib.crc32(image.crop((0, rows.start, image.width, rows.stop)).tobytes(), crc)
+    return crc
 
 
 def coding(image: Any) -> dict[str, Any]:

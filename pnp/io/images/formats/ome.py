@@ -5,11 +5,15 @@ from __future__ import annotations
 import functools
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+import tifffile
+
 from pnp.errors import notes
+from pnp.io.images.picture import Picture
 from pnp.io.images.raster import Raster
 
 _TYPES = {"float32": "float", "float64": "double"}
@@ -31,6 +35,28 @@ def _all_pixels(description: str) -> list[dict[str, str]]:
     return [
         pixels.attrib for pixels in ElementTree.fromstring(description).iterfind(".//{*}Pixels")
     ]
+
+
+def described(picture: Picture) -> Picture:
+    """With a description of its axes, voxel and channels, if it has none. Pages that have no
+    name count as times."""
+    kept, (pages, height, width, samples) = picture.metadata, picture.samples.shape
+    if kept.ome:
+        return picture
+    stack = list(kept.stack or [("Q", pages)] * (pages > 1))
+    positions = stack.pop(0)[1] if stack and stack[0][0] == "R" else 1
+    if not {name for name, _ in stack} <= set("TZC"):
+        stack = [("T", pages // positions)]
+    samples += picture.alpha is not None
+    axes = dict(stack) | {"Y": height, "X": width} | ({"S": samples} if samples > 1 else {})
+    sides = zip("ZYX", kept.voxel or (None,) * 3, strict=True)
+    facts: dict[str, Any] = {f"PhysicalSize{axis}": side / 1000 for axis, side in sides if side}
+    if len(kept.channel_names) == axes.get("C", 1):
+        facts["Channel"] = {"Name": list(kept.channel_names)}
+    xml, stored = tifffile.OmeXml(), (pages // positions, 1, 1, height, width, samples)
+    for _ in range(positions):  # `written` states the type
+        xml.addimage("u1", tuple(axes.values()), stored, axes="".join(axes), **facts)
+    return replace(picture, metadata=replace(kept, ome=xml.tostring()))
 
 
 def for_pages(description: str, series: list[Any], name: str, skip: int) -> str | None:

@@ -51,8 +51,8 @@ def read(file: Path) -> Picture:
             adjust_maximum_thr=0,  # white is where the sensor saturates, whatever the scene
         )
     samples = np.atleast_3d(pixels)[None]
-    with file.open("rb") as stream:  # the maker's note is about the mosaic, and may hold previews
-        block = exif.from_tiff(stream, with_description=True, with_maker_note=False)
+    with file.open("rb") as stream:
+        block = exif.from_tiff(stream, with_description=True, raw=True)
     xmp, iptc = tiff_tags.captions_of(file)
     metadata = Metadata(
         icc=profiles.profile(samples.shape[-1], 1.0),

@@ -59,6 +59,8 @@ def metadata(tiff: Any, series: list[Any], file: Path) -> Metadata:
     with file.open("rb") as stream:
         described = tiff.is_imagej or tiff.is_ome or page.is_shaped
         block = exif.from_tiff(stream, with_description=not described)
+    if "MakerNote" in page.tags.valueof(34665, {}) and not exif.has_maker_note(block):
+        unkept.append("camera maker's note")
     unit = {2: "inch", 3: "cm"}.get(page.tags.valueof(296, 2))
     return Metadata(
         icc=None if page.photometric == PHOTOMETRIC.SEPARATED else page.iccprofile,

@@ -62,7 +62,9 @@ def write(stream: BinaryIO, raster: Raster) -> None:
         unnamed = 0 if channels == 3 else channels - 1
         extra = ["unspecified"] * unnamed + ["unassalpha"] * (raster.alpha is not None)
         options.update(planarconfig="contig", extrasamples=extra or None)
-    directories = {tag: found for tag in exif.DIRECTORIES if (found := tags.get_ifd(tag))}
+    directories = {t: kept for t in exif.DIRECTORIES if (kept := exif.movable(tags.get_ifd(t)))}
+    if Base.MakerNote in tags.get_ifd(IFD.Exif).keys() - directories.get(IFD.Exif, {}).keys():
+        notes.warning("the camera maker's note is dropped, as it cannot move; a .png keeps it")
     if big and directories:
         notes.warning("the camera's EXIF data is dropped, as the file needs to be a BigTIFF")
         directories = {}
@@ -125,7 +127,7 @@ def _attach(stream: BinaryIO, directories: dict[IFD, dict[int, Any]]) -> None:
         entries = {tag: tiff.pages.first.tags[tag - 1].offset for tag in directories}
     for tag, content in directories.items():
         directory = ImageFileDirectory_v2(prefix=b"II" if order == "<" else b"MM", group=tag)
-        directory.update({key: item for key, item in content.items() if key != IFD.Interop})
+        directory.update(content)
         stream.write(b"\0" * (stream.seek(0, os.SEEK_END) % 2))
         offset = stream.tell()
         stream.write(directory.tobytes(offset))
