@@ -1,4 +1,4 @@
-"""Config files: one level of `key: value` in YAML or JSON, as people type it."""
+"""Config files: one level of `key: value` in YAML or JSON."""
 
 from __future__ import annotations
 
@@ -17,11 +17,8 @@ VERSION = 1
 MAX_BYTES = 10**6
 MAX_VALUES = 200_000
 MAX_DEPTH = 8
-
-_TIGHT_COLON = re.compile(r"^( *-{0,2}[A-Za-z][\w-]+ *):(?=[^\s/\\])", re.MULTILINE)
-_CURLY_QUOTES = re.compile(r"(?<=[:,\[-] )[“„‘]([^\n]{0,4096}?)[”“’]")
-_NOT_YAML = re.compile(r"^ *(```\w* *|//.*)$", re.MULTILINE)  # code fences and comments
-_WINDOWS_PATH = re.compile(r'"([A-Za-z]:\\(?!\\)[^"\'\n]*)"')
+_SURROGATES = re.compile(r"(?<!\\)\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}")
+_TOO_MUCH = "the values are too many, or nested or repeated too much; put arrays in files"
 
 
 def read_config(path: PathLike, keys: Iterable[str]) -> dict[str, object]:
@@ -57,8 +54,7 @@ def unknown_key(name: str, keys: Iterable[str]) -> InputError:
 
 
 def _canonical(name: str) -> str:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name.strip().lstrip("-"))
-    return re.sub(r"[-\s]+", "_", words).lower()
+    return re.sub(r"[-\s]+", "_", name.strip().lstrip("-")).lower()
 
 
 def _check_version(entries: list[tuple[str, object, int]]) -> None:
@@ -79,7 +75,7 @@ def _check_version(entries: list[tuple[str, object, int]]) -> None:
 
 def _entries(text: str) -> list[tuple[str, object, int]]:
     """The key, value and line number of each setting."""
-    root = _compose(_tidy(text))
+    root = _compose(text.replace("\xa0", " ").expandtabs(4))
     if root is None:
         return []
     if not isinstance(root, yaml.MappingNode):
@@ -90,7 +86,7 @@ def _entries(text: str) -> list[tuple[str, object, int]]:
         nonlocal remaining
         remaining -= 1
         if remaining < 0 or depth > MAX_DEPTH:
-            raise Unusable("the values are nested or repeated too much; write them out plainly")
+            raise Unusable(_TOO_MUCH)
         if isinstance(node, yaml.SequenceNode):
             return [convert(item, depth + 1) for item in node.value]
         if isinstance(node, yaml.MappingNode):
@@ -98,10 +94,7 @@ def _entries(text: str) -> list[tuple[str, object, int]]:
             if len(inner) < len(node.value):
                 raise Unusable(f"line {node.start_mark.line + 1}: a key is set twice; keep one")
             return inner
-        if node.tag.endswith(":null"):
-            return None
-        # JSON spells a character beyond the basic plane as two escapes, which YAML leaves apart.
-        return node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace").strip()
+        return None if node.tag.endswith(":null") else node.value.strip()
 
     return [(_key(key), convert(item, 0), key.start_mark.line + 1) for key, item in root.value]
 
@@ -112,34 +105,22 @@ def _key(node: yaml.Node) -> str:
     return str(node.value)
 
 
-def _tidy(text: str) -> str:
-    """Mend the slips that have one meaning: tabs, `key:value`, curly quotes, Windows paths."""
-    text = text.replace("\xa0", " ").expandtabs(4)
-    text = _CURLY_QUOTES.sub(lambda match: json.dumps(match[1], ensure_ascii=False), text)
-    text = _WINDOWS_PATH.sub(r"'\1'", text)
-    text = _NOT_YAML.sub("", text)
-    if text.lstrip().startswith("{"):
-        return re.sub(r'(?m) //[^"\n]*$', "", text)
-    return _TIGHT_COLON.sub(_space_after_key, text)
-
-
-def _space_after_key(match: re.Match[str]) -> str:
-    """An indented `motion:15,30` under `kernel:` is a value, and keeps its tight colon."""
-    before = match.string[max(0, match.start() - 200) : match.start()].rstrip()
-    is_value = match[1].startswith(" ") and before.endswith((":", ">", "|", ">-", "|-"))
-    return match[0] if is_value else f"{match[1]}: "
-
-
 def _compose(text: str) -> yaml.Node | None:
+    # JSON spells a character beyond the basic plane as two escapes, which libyaml refuses.
+    text = _SURROGATES.sub(lambda pair: json.loads(f'"{pair[0]}"'), text)
     try:
-        documents = [d for d in yaml.compose_all(text, yaml.SafeLoader) if d.value != ""]
+        depth = 0  # is counted first, because composing recurses without a limit
+        for count, event in enumerate(yaml.parse(text, yaml.CSafeLoader)):
+            depth += isinstance(event, yaml.CollectionStartEvent)
+            depth -= isinstance(event, yaml.CollectionEndEvent)
+            if depth > MAX_DEPTH or count > 2 * MAX_VALUES:
+                raise Unusable(_TOO_MUCH)
+        documents = [d for d in yaml.compose_all(text, yaml.CSafeLoader) if d.value != ""]
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise Unusable(
             f"line {line}: {error.problem}; write one 'key: value' a line, all equally indented"
         ) from None
-    except RecursionError:
-        raise Unusable("the values are nested too deeply; write them out plainly") from None
     if len(documents) > 1:
         raise Unusable("the file holds several documents; remove the '---' between them")
     return documents[0] if documents else None

@@ -36,7 +36,7 @@ class Settings:
             try:
                 value = field.default if value is None else field.metadata["parse"](value)
             except InputError as error:
-                raise InputError(f"{flag(field.name)}: {error}") from None
+                raise InputError(f"{flag(field.name)}: {error!s:.300}") from None
             object.__setattr__(self, field.name, value)
 
     @classmethod
@@ -46,7 +46,11 @@ class Settings:
     @classmethod
     def given(cls, keywords: Mapping[str, Any], config: str | Path | None) -> dict[str, Any]:
         """The values in a config file or a preset, with `keywords` on top; None is left out."""
-        switches = [field.name for field in dataclasses.fields(cls) if field.default is True]
+        switches = [
+            field.name
+            for field in dataclasses.fields(cls)
+            if field.metadata["parse"] is parse_switch and field.default is not False
+        ]
         names = cls.names() + [f"no_{name}" for name in switches]
         stored = {} if config is None else read_config(_find_config(config), names)
         values = {}
@@ -65,10 +69,9 @@ def _find_config(config: str | Path) -> Path:
     return preset if not os.path.exists(config) and os.path.isfile(preset) else Path(config)
 
 
-def choice(*choices: str, **aliases: str) -> Parser:
+def choice(*choices: str) -> Parser:
     def parse(value: object) -> str:
-        word = str(value).strip().lower()
-        if (word := aliases.get(word, word)) not in choices:
+        if (word := str(value).strip().lower()) not in choices:
             raise InputError(f"expected one of {', '.join(choices)}; got {value!r}")
         return word
 

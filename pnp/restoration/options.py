@@ -115,7 +115,7 @@ class Degradation(Settings):
     scale: float = setting(1, _factor, "S", "the factor to enlarge by, such as 2 or 1.5")
     sampling: str = setting(
         "centre",
-        choice("centre", "corner", center="centre"),
+        choice("centre", "corner"),
         "HOW",
         "centre, as image editors resize, or corner, as [::S, ::S]",
     )

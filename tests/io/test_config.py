@@ -1,5 +1,8 @@
+import json
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -18,7 +21,7 @@ SETTINGS = {
     "mask": None,
 }
 JSON = (
-    '// a note\n{\n\t"kernel":"motion:15,30", // why\n\t"max-sweeps": "010",\n'
+    '{\n\t"kernel":"motion:15,30",\n\t"max-sweeps": "010",\n'
     '\t"blocks": "4x4", "tol":1e-5, "mask": null,\n}'
 )
 
@@ -39,12 +42,8 @@ def read(folder, content):
         ("# réglages\n" + PLAIN).encode("cp1252"),
         PLAIN.replace("\n", "\r\n"),
         PLAIN.replace(": ", ":\t"),
-        PLAIN.replace(": ", ":"),
         PLAIN.replace("kernel: ", "kernel:\n\t"),
         PLAIN.replace("max_sweeps", "--Max-Sweeps"),
-        PLAIN.replace("max_sweeps", "maxSweeps"),
-        PLAIN.replace("4x4", "“4x4”"),
-        f"```yaml\n{PLAIN}```\n",
         f"---\nversion: 1\n{PLAIN}---\n",
         JSON,
     ],
@@ -55,7 +54,7 @@ def test_ways_of_typing_one_config(tmp_path, content):
 
 
 def test_lists_paths_and_empty_files(tmp_path):
-    settings = read(tmp_path, 'blocks: [2, 3]\nmask: "C:\\new\\text.png"\nnoise: no')
+    settings = read(tmp_path, "blocks: [2, 3]\nmask: C:\\new\\text.png\nnoise: no")
     assert settings == {"blocks": ["2", "3"], "mask": r"C:\new\text.png", "noise": "no"}
     assert read(tmp_path, "# nothing yet\n") == {}
 
@@ -71,6 +70,9 @@ ALIASES = "tol: [&a0 [x, x]" + "".join(f", &a{i + 1} [{f'*a{i}, ' * 20}]" for i 
         ("version: 2\nnovelty: 1", "version 2 is newer"),
         ("version: one", "version: 1"),
         ("- tol", "key: value"),
+        ("tol:1", "key: value"),
+        ("maxSweeps: 1", "did you mean 'max_sweeps'"),
+        ("```yaml\ntol: 1\n```", "line 1"),
         ("tol: 1\n  mask: a", "line 2"),
         ("tol: 1\n---\nmask: a", "several documents"),
         ("#" * 2_000_000, "limit of 1 MB"),
@@ -84,6 +86,19 @@ ALIASES = "tol: [&a0 [x, x]" + "".join(f", &a{i + 1} [{f'*a{i}, ' * 20}]" for i 
 def test_refusals_name_the_file_and_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=f"run.yaml: .*{message}"):
         read(tmp_path, content)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("item", ["1,", "0.25,"])
+def test_one_long_list_is_refused_soon_and_briefly(cli, item):
+    Path("run.yaml").write_text(f"noise: [{item * (900_000 // len(item))}]")
+    began = time.process_time()
+    status, _, errors = cli("restore", "in.png", "-o", "out.png", "--config", "run.yaml")
+    assert status == 2 and len(errors) < 400 and time.process_time() - began < 4
+
+
+def test_json_may_escape_any_character(tmp_path):
+    assert read(tmp_path, json.dumps({"mask": "é🙂.png"})) == {"mask": "é🙂.png"}
 
 
 def test_unknown_keywords():

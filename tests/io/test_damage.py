@@ -97,7 +97,7 @@ def test_a_damaged_kernel_is_refused_or_is_still_a_kernel(tmp_path):
     [
         (read_positions, 'frame,x_nm,y_nm\n1,"1,234",820\n', "group thousands"),
         (read_positions, "frame;x_nm;y_nm\n1;1.234;820\n", "group thousands"),
-        (load_kernel, "a,b,c\n-,-,-\n1,2,1\n2,4,2\n1,2,1\n", "units or zeros"),
+        (load_kernel, "a,b,c\n-,-,-\n1,2,1\n2,4,2\n1,2,1\n", "line 2: '-'"),
     ],
 )
 def test_text_with_two_readings_is_refused(tmp_path, read, text, message):

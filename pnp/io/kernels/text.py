@@ -16,58 +16,52 @@ Row = tuple[int, list[str]]  # a line's number and its cells
 
 _NUMERIC = re.compile(r"[-+−(]?[.,]?\d[-+−\d.,eE/%\s'’)]*|-|[-+]?(nan|inf)|#\S+[!?A]", re.I)
 _COMMENT = re.compile(r"^\s*(%|//|sep=).*|(^|\s)#(?![A-Z/0]+[!?A]).*")
-_GROUPED = {
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
-}
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def parse(text: str) -> np.ndarray:
     """The table of numbers in a text, less its titles, labels and empty margins."""
-    lines = _lines(text)
-    delimiter = _delimiter([line for _, line in lines])
-    rows = _without_labels(_trimmed([(n, _cells(line, delimiter)) for n, line in lines]))
-    check_size((len(rows), len(rows[0][1])))
-    mark = _decimal_mark(rows, delimiter)
-    return np.array([[_number(cell, mark, line) for cell in cells] for line, cells in rows])
+    if literal := re.fullmatch(r"[^\[\n]*(\[[-+\d\s.,;eE/\[\]]*\])[^\[\n]*", text.strip()):
+        body = literal[1].replace("\n", " ") if literal[1].count("[") > 1 else literal[1]
+        text = re.sub(r"\]\s*,?|;", "\n", body).replace("[", " ")
+    numbered = enumerate((_COMMENT.sub("", line).rstrip("; ") for line in text.split("\n")), 1)
+    lines = {number: line for number, line in numbered if line.strip(' \t,;"')}
+    delimiter = _delimiter(list(lines.values()))
+    rows = _without_labels(_table([(n, _cells(line, delimiter)) for n, line in lines.items()]))
+    _check_marks(rows, delimiter)
+    return np.array([[_number(cell, line) for cell in row] for line, row in rows])
 
 
-def _lines(text: str) -> list[tuple[int, str]]:
-    if literal := re.search(r"\[[-+\d\s.,;eE/\[\]]*\]", text):
-        outside = text[: literal.start()] + text[literal.end() :]
-        if not re.search(r"(?m)^[\s\[\"]*[-+.\d]", outside):  # a Python, JSON or MATLAB matrix
-            nested = literal[0].count("[") > 1
-            body = literal[0].replace("\n", " ") if nested else literal[0]
-            text = re.sub(r"\]\s*,?|;", "\n", body).replace("[", " ")
-    lines = enumerate((_COMMENT.sub("", line) for line in text.split("\n")), 1)
-    return [(number, line) for number, line in lines if line.strip(' \t\xa0,;|"')]
+def _check_marks(rows: list[Row], delimiter: str) -> None:
+    """Beside whole numbers, 1,400 may have its thousands grouped, unless another cell's mark
+    cannot be. Where commas part the cells, a point is a decimal point."""
+    cells = [(line, cell) for line, row in rows for cell in row]
+    for mark in ",." if delimiter in ";\t" else ",":
+        marked = [(line, cell) for line, cell in cells if mark in cell]
+        if 0 < len(marked) < len(cells) and all(_THOUSANDS.fullmatch(cell) for _, cell in marked):
+            raise Unusable(
+                f"line {marked[0][0]}: the mark in {marked[0][1]!r} could group thousands or "
+                "start decimals; save the numbers ungrouped, or with four decimals"
+            )
 
 
-def _delimiter(lines: list[str]) -> str | None:
-    """The delimiter that the lines of numbers use; None for spaces."""
+def _delimiter(lines: list[str]) -> str:
+    """The one that the lines of numbers use. `csv.Sniffer` would take decimal commas for it."""
     numeric = [line for line in lines if not re.search(r"[^\W\deE]", line)] or lines[-1:]
-    bare = "\n".join(re.sub(r'"[^"]*"', "0", line).strip(" ").rstrip(";") for line in numeric)
-    spaced = re.search(r"\d +[-+−]?\d", bare)
-    if ";" in bare or "|" in bare:
-        return ";" if ";" in bare else "|"
-    if "\t" in bare and not re.search(r",\t|\t,", bare):
-        return None if spaced or "\t\t" in bare.replace("\t\n", "") else "\t"
-    if "," not in bare or spaced:
-        return None
-    if len(numeric) > 1 and all(re.fullmatch(r"0,\d+", line) for line in bare.split("\n")):
+    bare = "\n".join(re.sub(r'"[^"]*"', "0", line).strip(" ") for line in numeric)
+    if len(numeric) > 1 and re.fullmatch(r"(0,\d+\n?)+", bare):
         raise Unusable("its commas could be decimal marks or delimiters; use decimal points")
-    return ","
+    spaced = re.search(r"\d +[-+−]?\d|\d\t\t+\d", bare)
+    return next((mark for mark in (";" if spaced else ";\t,") if mark in bare), " ")
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    line = line.rstrip("; ")
-    if delimiter is None:
-        return [cell.strip("\"'") for cell in line.split()]
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = " ".join(line.split()) if delimiter == " " else line
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip().strip("'").strip() for cell in cells]
+    return [cell.strip() for cell in cells]
 
 
-def _trimmed(rows: list[Row]) -> list[Row]:
+def _table(rows: list[Row]) -> list[Row]:
     """The rows at one length, without the text above and below or the empty columns beside."""
 
     def is_text(cells: list[str]) -> bool:
@@ -81,10 +75,6 @@ def _trimmed(rows: list[Row]) -> list[Row]:
     if skipped := [line for line, _ in rows[: body[0]] + rows[body[-1] + 1 :]]:
         notes.info(f"the kernel's text on lines {skipped[:9]} is skipped")
     rows = rows[body[0] : body[-1] + 1]
-    if body[0] and set(rows[0][1]) == {"-"} and not any("-" in cells for _, cells in rows[1:]):
-        raise Unusable(
-            f"line {rows[0][0]}: its dashes could be units or zeros; delete it or write 0"
-        )
     used = {column for _, cells in rows for column, cell in enumerate(cells) if cell}
     first, end = min(used), max(used) + 1
     if first or any(len(cells) > end for _, cells in rows):
@@ -115,36 +105,10 @@ def _counts(cells: list[str]) -> bool:
     return any(cells == [str(start + i) for i in range(len(cells))] for start in (0, 1))
 
 
-def _decimal_mark(rows: list[Row], delimiter: str | None) -> str:
-    """A point or a comma: the mark that some cell cannot be using to group thousands."""
-    cells = [(line, cell) for line, row in rows for cell in row]
-    marked = [(line, cell) for line, cell in cells if "." in cell or "," in cell]
-    for _, cell in marked:
-        last = cell[max(cell.rfind("."), cell.rfind(","))]
-        other = "," if last == "." else "."
-        if cell.count(last) > 1:
-            return other
-        if other in cell or not _GROUPED[other].fullmatch(cell):
-            return last
-    # Only cells like 1,400 are left. If all are so, either reading gives the same kernel.
-    for line, cell in marked if len(marked) < len(cells) else ():
-        if "," in cell or delimiter in (";", "\t"):
-            raise Unusable(
-                f"line {line}: the mark in {cell!r} could group thousands or start decimals; "
-                "save the numbers ungrouped, or with four decimals"
-            )
-    return "."
-
-
-def _number(cell: str, mark: str, line: int) -> float:
+def _number(cell: str, line: int) -> float:
     if not cell:
         raise Unusable(f"line {line} has an empty cell or too few; give every tap, zeros too")
-    text = re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell)
-    # Accounting formats write (1) or 1- for minus one, and a dash for zero.
-    text = re.sub(r"^\((.*)\)$|^(.+)-$", r"-\1\2", "0" if text == "-" else text)
-    if _GROUPED[mark].fullmatch(text):
-        text = text.replace("," if mark == "." else ".", "")
     try:
-        return parse_number(text.replace(",", "."))
+        return parse_number(cell.replace(",", "."))
     except InputError:
-        raise Unusable(f"line {line}: {cell[:40]!r} is not a finite number; correct it") from None
+        raise Unusable(f"line {line}: {cell[:40]!r} is not a plain number; correct it") from None
