@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import codecs
+import importlib
+import json
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 
 from pnp.errors import InputError, disk_full
 
@@ -16,6 +18,20 @@ PathLike = str | os.PathLike[str]
 
 class Unusable(Exception):
     """The reason why a file cannot be used. `reading` adds the file's name."""
+
+
+def lacking(what: str, module: str) -> str:
+    """The line for a library that cannot be imported."""
+    package = module.partition(".")[0].replace("_", "-")
+    return f"{what} needs the library {package}; install it with: pip install {package}"
+
+
+def require(module: str) -> ModuleType:
+    """A library that only some files need."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise Unusable(lacking("this file", module)) from None
 
 
 def resolved(path: PathLike) -> Path:
@@ -56,17 +72,10 @@ def read_text(file: Path, limit: int) -> str:
     if file.stat().st_size > limit:
         raise Unusable(f"the file is larger than the limit of {limit // 10**6} MB")
     data = file.read_bytes()
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = data.decode("utf-32")
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16")
-    elif b"\0" in data[:2]:
-        text = data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
-    else:
-        try:
-            text = data.decode()
-        except UnicodeDecodeError:
-            text = data.decode("cp1252", "replace")
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
     if "\0" in text:
         raise Unusable("this is not a text file; save it as plain text")
-    return re.sub("\r*\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text))
+    return re.sub("\r*\n|\r", "\n", text)

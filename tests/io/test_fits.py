@@ -1,6 +1,6 @@
 """FITS files keep their values, headers and sky coordinates, as astropy reads them."""
 
-import importlib.util
+import sys
 
 import numpy as np
 import pytest
@@ -133,9 +133,9 @@ def test_files_without_a_whole_image_are_refused(tmp_path):
 
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     fits.writeto(tmp_path / "a.fits", COUNTS)
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setitem(sys.modules, "astropy", None)
     for call in (read_header, check_output):
-        with pytest.raises(InputError, match=r"a\.fits: FITS .* pnp-restore\[fits\]"):
+        with pytest.raises(InputError, match=r"a\.fits: .*FITS .* pip install astropy"):
             call(tmp_path / "a.fits")
 
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import importlib
-import importlib.util
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
-from pnp.io.source import Unusable
+from pnp.io.source import Unusable, lacking
 
 
 @dataclass(frozen=True)
@@ -23,18 +22,16 @@ class Format:
     holds: tuple[str, ...] = ()
     max_side: int = 2**31 - 1
     substitute: str | None = None  # if it is only read, the suffix that results get instead
-    extra: tuple[str, str] | None = None  # the package that it needs, and the extra that has it
+    needs: str | None = None  # a library beside Pillow and tifffile
 
     @property
     def missing(self) -> str | None:
-        """What to install, if the format needs a package that is absent."""
-        if self.extra is None or importlib.util.find_spec(self.extra[0]):
-            return None
-        package, extra = self.extra
-        return (
-            f"{self.name} files need the extra pnp-restore[{extra}]; "
-            f"install it with: pip install {package}"
-        )
+        """What to install, if the format needs a library that is absent."""
+        try:
+            importlib.import_module(self.needs or __name__)
+        except ImportError:
+            return lacking(f"a {self.name} file", str(self.needs))
+        return None
 
     @property
     def codec(self) -> ModuleType:
@@ -66,7 +63,7 @@ FORMATS = (
         rb"II\*\0.{4}CR\x02|IIR[OS]|MMOR|IIU\0|FUJIFILM|....ftypcrx |II.{4}HEAPCCDR",
         _16,
         substitute=".tif",
-        extra=("rawpy", "raw"),
+        needs="rawpy",
     ),
     Format(
         "TIFF",
@@ -78,10 +75,22 @@ FORMATS = (
     Format("WebP", (".webp",), rb"RIFF....WEBP", _8, _WEB, 16383),
     Format("AVIF", (".avif",), rb"....ftyp(....)*avi[fs]", _8, _WEB, 16384),
     Format(
-        "HEIC", (".heic", ".heif", ".hif"), rb"....ftyp(hei[cxms]|mif1)", _16, substitute=".png"
+        "HEIC",
+        (".heic", ".heif", ".hif"),
+        rb"....ftyp(hei[cxms]|mif1)",
+        _16,
+        substitute=".png",
+        needs="pi_heif",
     ),
-    Format("JPEG XL", (".jxl",), rb"\xff\x0a|\0\0\0\x0cJXL ", _8, ("exif", "xmp", "alpha")),
-    Format("PNM", (".pgm", ".ppm", ".pnm"), rb"P[1-6][\s#]", _16),
+    Format(
+        "JPEG XL",
+        (".jxl",),
+        rb"\xff\x0a|\0\0\0\x0cJXL ",
+        _8,
+        ("exif", "xmp", "alpha"),
+        needs="imagecodecs",
+    ),
+    Format("PNM", (".pgm", ".ppm", ".pnm"), rb"P[1-6][\s#]", _16, needs="netpbmfile"),
     Format("BMP", (".bmp",), rb"BM.{12}[\x0c-\x7c]\0\0\0", _8, ("resolution",)),
     Format("NPY", (".npy",), rb"\x93NUMPY", None),
     Format(
@@ -90,7 +99,7 @@ FORMATS = (
         rb"SIMPLE  =",
         None,
         ("pages", "series", "fits"),
-        extra=("astropy", "fits"),
+        needs="astropy",
     ),
 )
 BY_SUFFIX = {suffix: entry for entry in FORMATS for suffix in entry.suffixes}

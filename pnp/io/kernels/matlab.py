@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pnp.io.kernels.limits import check_size
-from pnp.io.source import Unusable
+from pnp.io.source import Unusable, require
 
 _MAX_ARRAYS = 10_000
 _MAX_DEPTH = 8
@@ -36,9 +36,7 @@ def read(file: Path, choice: str | None) -> np.ndarray:
     with file.open("rb") as stream:
         hdf5 = stream.read(4) == b"\x89HDF" or scipy.io.matlab.matfile_version(stream)[0] == 2
     if hdf5:
-        import h5py
-
-        with h5py.File(file, "r") as root:
+        with require("h5py").File(file, "r") as root:
             names = [name for name in root if not name.startswith("#")]
             return _pick((item for n in names for item in _walk_hdf5(n, root[n], 0)), choice)
     names = [name for name, shape, _ in scipy.io.whosmat(file) if math.prod(shape) <= _MAX_VALUES]

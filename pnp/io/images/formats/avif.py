@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
-import imagecodecs
 import numpy as np
 from PIL.AvifImagePlugin import AvifImageFile
 
@@ -15,7 +14,7 @@ from pnp.io.images import exif, profiles
 from pnp.io.images.formats import boxes, pillow
 from pnp.io.images.picture import Header, Picture, coded_picture, displayed
 from pnp.io.images.raster import Raster
-from pnp.io.source import Unusable
+from pnp.io.source import Unusable, require
 
 _DECODER_BYTES = 12  # a pixel and a byte of depth: the decoder's planes, and their conversion
 _QUALITY = 97
@@ -46,7 +45,7 @@ def read(file: Path) -> Picture:
         if bits == 8:
             pixels = pillow.pixels(image)
         else:
-            pixels = np.atleast_3d(imagecodecs.avif_decode(file.read_bytes()))
+            pixels = np.atleast_3d(require("imagecodecs").avif_decode(file.read_bytes()))
             if pixels.shape[-1] < channels:  # grey, which Pillow's header counts as RGB
                 pixels = pixels[..., [0, 0, 0, 1][: 2 + pixels.shape[-1]]]
     if codes and not metadata.icc:

@@ -1,4 +1,8 @@
-"""PNG: libpng decodes the pixels. They are written a strip at a time, at 8 or 16 bits."""
+"""PNG: libpng decodes the pixels, or Pillow where imagecodecs is absent.
+
+They are written here, because neither library writes a strip at a time, or 16-bit colour with its
+metadata.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,16 @@ import zlib
 from pathlib import Path
 from typing import BinaryIO
 
-import imagecodecs
 import numpy as np
+from PIL.PngImagePlugin import PngImageFile
 
 from pnp.io.images import exif, xmp
+from pnp.io.images.formats import pillow
 from pnp.io.images.formats.logs import captured
 from pnp.io.images.levels import find_levels
 from pnp.io.images.picture import Header, Metadata, Picture, checked_header, displayed, split_alpha
 from pnp.io.images.raster import Raster
-from pnp.io.source import Unusable
+from pnp.io.source import Unusable, require
 
 _COPIED = (b"gAMA", b"cHRM", b"sRGB", b"cICP", b"tEXt", b"zTXt", b"iTXt")
 _PARSED = (b"IHDR", b"tRNS", b"iCCP", b"pHYs", b"eXIf", b"acTL")
@@ -60,11 +65,25 @@ def read_header(file: Path) -> Header:
 
 
 def read(file: Path) -> Picture:
-    with captured(logging.getLogger("imagecodecs")):
-        samples, alpha = split_alpha(imagecodecs.png_decode(file.read_bytes()))
-    metadata = _metadata(_chunks(file))
+    chunks = _chunks(file)
+    samples, alpha = split_alpha(_pixels(file, dict(chunks)))
+    metadata = _metadata(chunks)
     picture = Picture(samples, alpha, find_levels(samples), metadata=metadata)
     return displayed(picture, exif.orientation(metadata.exif))
+
+
+def _pixels(file: Path, chunks: dict[bytes, bytes]) -> np.ndarray:
+    try:
+        decode = require("imagecodecs").png_decode
+    except Unusable:
+        bits, kind = chunks[b"IHDR"][8:10]
+        keyed = kind == 0 and bits != 8 and b"tRNS" in chunks
+        if keyed or (bits == 16 and kind):  # which Pillow would misread, or cut to 8 bits
+            raise
+        with pillow.opened(PngImageFile, file) as image:
+            return np.array(image, np.uint16) if bits == 16 else pillow.pixels(image)
+    with captured(logging.getLogger("imagecodecs")):
+        return np.asarray(decode(file.read_bytes()))
 
 
 def _metadata(chunks: list[tuple[bytes, bytes]]) -> Metadata:
@@ -143,22 +162,19 @@ def write(stream: BinaryIO, raster: Raster) -> None:
         chunk(name, content)
     if metadata.software:
         chunk(b"tEXt", b"Software\0" + metadata.software.encode())
-    packer, step = zlib.compressobj(4), raster.depth * raster.dtype.itemsize
+    packer, step = zlib.compressobj(strategy=zlib.Z_RLE), raster.depth * raster.dtype.itemsize
     above = np.zeros(width * step, np.uint8)
     for strip in raster.strips():
         rows = strip.astype(raster.dtype.newbyteorder(">")).view(np.uint8).reshape(len(strip), -1)
-        if packed := packer.compress(_paeth(rows, above, step)):
+        if packed := packer.compress(_filtered(rows, above, step)):
             chunk(b"IDAT", packed)
         above = rows[-1]
     chunk(b"IDAT", packer.flush())
     chunk(b"IEND", b"")
 
 
-def _paeth(rows: np.ndarray, above: np.ndarray, step: int) -> bytes:
-    """Filter 4: each byte less whichever of left, up and corner is nearest left + up − corner."""
-    padded = np.pad(np.vstack([above, rows]).astype(np.int16), ((0, 0), (step, 0)))
-    left, up, corner = padded[1:, :-step], padded[:-1, step:], padded[:-1, :-step]
-    to_left, to_up, to_corner = abs(up - corner), abs(left - corner), abs(left + up - 2 * corner)
-    other = np.where(to_up <= to_corner, up, corner)
-    predicted = np.where(to_left <= np.minimum(to_up, to_corner), left, other)
-    return np.pad(rows - predicted.astype(np.uint8), ((0, 0), (1, 0)), constant_values=4).tobytes()
+def _filtered(rows: np.ndarray, above: np.ndarray, step: int) -> bytes:
+    """Filter 3: each byte less the mean of those to its left and above it."""
+    padded = np.pad(np.vstack([above, rows]).astype(np.uint16), ((0, 0), (step, 0)))
+    predicted = (padded[1:, :-step] + padded[:-1, step:]) >> 1
+    return np.pad(rows - predicted.astype(np.uint8), ((0, 0), (1, 0)), constant_values=3).tobytes()

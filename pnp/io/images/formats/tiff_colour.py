@@ -8,7 +8,7 @@ import numpy as np
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TIFF
 
 from pnp.io.images.picture import opaque, strips
-from pnp.io.source import Unusable
+from pnp.io.source import Unusable, require
 
 _COLOURS = {
     PHOTOMETRIC.MINISWHITE: 1,
@@ -32,6 +32,13 @@ def layout(page: Any, imagej: bool) -> tuple[int, np.dtype]:
         raise Unusable("it holds subsampled or deep YCbCr; export it as RGB")
     if page.dtype is None or page.dtype.kind not in "buif" or isinstance(page.bitspersample, tuple):
         raise Unusable("its samples are complex or oddly packed; export 8 or 16 bits, or float")
+    packed = page.bitspersample not in (1, 8, 16, 32, 64)
+    if (
+        packed
+        or page.predictor not in TIFF.UNPREDICTORS
+        or page.compression not in TIFF.DECOMPRESSORS
+    ):
+        require("imagecodecs")
     if page.compression not in TIFF.DECOMPRESSORS:
         method = getattr(page.compression, "name", page.compression)
         raise Unusable(f"its compression, {method}, is not read; export it with LZW or ZIP")
