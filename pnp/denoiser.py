@@ -52,13 +52,7 @@ class Denoiser(nn.Module):
 
     def potential(self, x: Tensor, sigma: float | Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """g(x), one value an image. Autograd can differentiate it once, with respect to x."""
-        levels = _levels(x, sigma).detach()
-        return torch.stack(
-            [
-                _Value.apply(image[None], self._term(x, s))
-                for image, s in zip(x, levels, strict=True)
-            ]
-        )
+        return _Value.apply(x, self._term(x, _levels(x, sigma).detach()))
 
     def potential_grad(self, x: Tensor, sigma: float | Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """∇g(x)."""
@@ -108,12 +102,12 @@ class _Value(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, prior: GradientStepPrior) -> Tensor:
         ctx.save_for_backward(x)
         ctx.prior = prior
-        return prior.value(x).to(x.dtype)
+        return prior.values(x).to(x.dtype)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None]:
-        return weight * ctx.prior.gradient(ctx.saved_tensors[0]), None
+        return weight.view(-1, 1, 1, 1) * ctx.prior.gradient(ctx.saved_tensors[0]), None
 
 
 def load_denoiser(

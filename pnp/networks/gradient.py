@@ -7,14 +7,15 @@ Any other module goes through autograd, and so does ours on a device where `self
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 
-from pnp.networks.layers import Transpose, autocasting, run_block
+from pnp.networks.layers import Transpose, run_block
 from pnp.networks.native.direct import convolve, convolve_transposed
+from pnp.networks.native.workspace import derived
 from pnp.networks.selfcheck import soundest_way
 from pnp.networks.unet import Level, UNet, noise_level
 from pnp.runtime.devices import dense
@@ -41,11 +42,10 @@ def written_residual(
     """The same as `residual`, by the written-out backward pass."""
     level, direct = noise_level(sigma, x), network.architecture.normalised
     tape: list[Transpose] | None = [] if keep else None
-    with _full_precision(x):
-        head = network.head_filters()
+    with _lowered_features(x) as dtype:
+        head = derived(network.head.weight, "head", network.head_filters)
         features = convolve(network.to_cells(x, level), head, padding=network.padding)
-    features = _forward(network.body, network.levelled(features, level), tape)
-    with _full_precision(x):
+        features = _forward(network.body, network.levelled(features, level).to(dtype), tape)
         cells = convolve(features.to(x.dtype), network.tail.weight, padding=1)
         cells, slope = network.compress(cells)
         output = network.to_pixels(cells, x, level)
@@ -53,14 +53,13 @@ def written_residual(
     def pullback(cotangent: Tensor) -> Tensor:
         if not tape:
             raise RuntimeError("this forward pass was not kept, or has been used already")
-        with _full_precision(x):
+        with _lowered_features(x) as dtype:
             cells = network.to_pixels_transposed(cotangent, level)
             cells = cells if slope is None else cells * slope
-            features = convolve_transposed(cells, network.tail.weight, padding=1)
-        features = network.levelled(_backward(network.body, features, tape), level)
-        with _full_precision(x):
-            filters = dense(head[:, : network.folded])
-            cells = convolve_transposed(features.to(x.dtype), filters, padding=network.padding)
+            features = convolve_transposed(cells, network.tail.weight, padding=1).to(dtype)
+            features = network.levelled(_backward(network.body, features, tape).to(x.dtype), level)
+            filters = head if network.architecture.equivariant else dense(head[:, : network.folded])
+            cells = convolve_transposed(features, filters, padding=network.padding)
             pulled = network.to_cells_transposed(cells, x, level)
         return pulled if direct else cotangent - pulled
 
@@ -99,9 +98,17 @@ def _is_real(x: Tensor) -> bool:
     return type(x) is Tensor and not x.is_meta
 
 
-def _full_precision(x: Tensor) -> AbstractContextManager[object]:
-    """Autocast may reach the features but not the pixels, where 8 bits would act as noise."""
-    return torch.autocast(x.device.type, enabled=False) if autocasting(x) else nullcontext()
+@contextmanager
+def _lowered_features(x: Tensor) -> Iterator[torch.dtype]:
+    """The features' type. Autocast may choose it, but must not reach the pixels, where 8 bits
+    would act as noise."""
+    kind = x.device.type
+    if not (torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)):
+        yield x.dtype
+        return
+    dtype = torch.get_autocast_dtype(kind) if x.dtype == torch.float32 else x.dtype
+    with torch.autocast(kind, enabled=False):
+        yield dtype
 
 
 def _add(own: Tensor, other: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """A residual block and its transposed Jacobian, each in the fastest form that applies.
 
 Without autograd, on a CPU, a block is two fused Winograd calls and keeps the activation's slope.
-Otherwise it is made of differentiable operations and keeps the activation's input.
+Otherwise it is made of PyTorch's operations and keeps the activation's input. Each pass works in
+the type of the features that it is given.
 """
 
 from __future__ import annotations
@@ -14,8 +15,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pnp.networks.native import winograd
-from pnp.networks.native.workspace import features
-from pnp.networks.unet import Block
+from pnp.networks.native.library import pixels
+from pnp.networks.native.workspace import cast, derived, features
+from pnp.networks.unet import FUNCTIONS, Block
+from pnp.runtime.devices import has_bfloat16
 
 Transpose = Callable[[Tensor, bool], Tensor]
 """Applies a transposed Jacobian. It may overwrite its argument if the flag is true."""
@@ -61,39 +64,67 @@ _TIMES_SLOPE: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 }
 
 
-def autocasting(x: Tensor) -> bool:
-    return torch.amp.is_autocast_available(x.device.type) and torch.is_autocast_enabled(
-        x.device.type
+def _convolve(
+    x: Tensor, weight: Tensor, transposed: bool = False, bias: Tensor | None = None
+) -> Tensor:
+    if winograd.supports(x, weight):
+        y = _Winograd.apply(x, weight, transposed)
+        return y if bias is None else y + bias[:, None, None]
+    return (F.conv_transpose2d if transposed else F.conv2d)(x, cast(weight, x), bias, padding=1)
+
+
+def _added(skip: Tensor, x: Tensor, weight: Tensor, transposed: bool = False) -> Tensor:
+    """skip + the convolution of x. In bfloat16 on a CPU, oneDNN adds as it writes."""
+    if torch.is_grad_enabled():
+        return skip + _convolve(x, weight, transposed)
+    if not (x.is_cpu and x.dtype == torch.bfloat16 and has_bfloat16(x.device)):
+        return _convolve(x, weight, transposed).add_(skip)
+
+    def filters() -> Tensor:
+        return pixels((weight.transpose(0, 1).flip(2, 3) if transposed else weight).to(x.dtype))
+
+    plain = (None, [1, 1], [1, 1], [1, 1], 1)  # the bias, padding, stride, dilation and groups
+    return torch.ops.mkldnn._convolution_pointwise.binary(
+        x, skip, derived(weight, ("fused", transposed), filters), *plain, "add", 1.0, None, [], None
     )
 
 
-def _native(x: Tensor, weight: Tensor) -> bool:
-    return winograd.supports(x, weight) and not autocasting(x)
-
-
-def _convolve(x: Tensor, weight: Tensor, transposed: bool = False) -> Tensor:
-    if _native(x, weight):
-        return _Winograd.apply(x, weight, transposed)
-    return (F.conv_transpose2d if transposed else F.conv2d)(x, weight, padding=1)
+def _activated(block: Block, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The activation's input and output."""
+    f, shift = FUNCTIONS[block.activation], block.shift
+    if shift is None:
+        return (z := _convolve(x, block.first.weight)), f(z)
+    bias = derived(shift, ("bias", x.dtype), lambda: shift.flatten().to(x.dtype))
+    offset = derived(shift, ("offset", x.dtype), lambda: f(shift.to(x.dtype)))
+    z = _convolve(x, block.first.weight, bias=bias)
+    return z, f(z) - offset if torch.is_grad_enabled() else f(z).sub_(offset)
 
 
 def run_block(block: Block, x: Tensor, overwrite: bool, keep: bool) -> tuple[Tensor, Transpose]:
     """The block's output, in x's place if `overwrite`, and its transpose, usable if `keep`."""
     first, second, activation = block.first.weight, block.second.weight, block.activation
-    if torch.is_grad_enabled() or activation not in winograd.MODES or not _native(x, first):
-        z = block.shifted(_convolve(x, first))
+    if (
+        torch.is_grad_enabled()
+        or activation not in winograd.MODES
+        or not winograd.supports(x, first)
+    ):
+        z, hidden = _activated(block, x)
 
         def differentiable(error: Tensor, overwrite: bool) -> Tensor:
-            hidden = _TIMES_SLOPE[activation](_convolve(error, second, True), z)
-            return error + _convolve(hidden, first, True)
+            hidden = _TIMES_SLOPE[activation](_convolve(error, second, True), z.to(error.dtype))
+            return _added(error, hidden, first, True)
 
-        return x + _convolve(block.activate(z), second), differentiable
+        return _added(x, hidden, second), differentiable
 
-    x = x.contiguous(memory_format=torch.channels_last)
+    x = pixels(x)
     slope = features(*x.shape) if keep else None
 
     def fused(error: Tensor, overwrite: bool) -> Tensor:
-        error = error.float().contiguous(memory_format=torch.channels_last)
+        assert slope is not None
+        if error.dtype != slope.dtype:
+            hidden = _convolve(error, second, True).mul_(slope.to(error.dtype))
+            return _added(error, hidden, first, True)
+        error = pixels(error)
         hidden = winograd.convolve(
             error, second, transposed=True, mode="times_slope", slope=slope, out=slope
         )

@@ -36,14 +36,8 @@ class Block(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(self.activate(self.shifted(self.first(x))))
-
-    def shifted(self, z: Tensor) -> Tensor:
-        return z if self.shift is None else z + self.shift.to(z.dtype)
-
-    def activate(self, shifted: Tensor) -> Tensor:
-        f = FUNCTIONS[self.activation]
-        return f(shifted) if self.shift is None else f(shifted) - f(self.shift.to(shifted.dtype))
+        f, z, shift = FUNCTIONS[self.activation], self.first(x), self.shift
+        return x + self.second(f(z) if shift is None else f(z + shift) - f(shift))
 
 
 class Level(nn.Module):
@@ -118,7 +112,9 @@ class UNet(nn.Module):
             pulled = padded.narrow(axis, before, size)
             for edge, start, count in ((0, 0, before), (-1, before + size, after)):
                 if count:
-                    pulled.select(axis, edge).add_(padded.narrow(axis, start, count).sum(axis))
+                    margin = padded.narrow(axis, start, count)
+                    margin = margin if count == 1 else margin.sum(axis, keepdim=True)
+                    pulled.narrow(axis, edge, 1).add_(margin)
         return pulled if is_map(level) else pulled / self._unit(level)
 
     def levelled(self, features: Tensor, level: Tensor) -> Tensor:

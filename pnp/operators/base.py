@@ -47,6 +47,10 @@ class Operator(ABC):
         """(I + step·AᵀA)⁻¹ rhs for a scalar step, or a positive definite approximation of it."""
         return rhs.clone()
 
+    def solve_iteratively(self, rhs: Tensor, step: float, iterations: int) -> Tensor | None:
+        """`solve` made nearly exact, if there is a cheaper way than conjugate gradients on A."""
+        return None
+
     def norm_bound(self, like: Tensor) -> float:
         """An upper bound on ‖A‖ for inputs such as `like`; by default from power iterations."""
         generator = torch.Generator().manual_seed(0)
@@ -94,14 +98,19 @@ class _OnBlock(Operator):
         return self._box.of(self._whole.adjoint(y)).contiguous()
 
 
+def is_large(x: Tensor) -> bool:
+    """Whether x's planes are to go one by one, to keep temporaries small. A GPU with no memory
+    limit takes far more at once."""
+    together = not (x.is_cpu or SPARE_MEMORY.get()) and x.numel() < _LARGE_ON_GPU
+    return x.ndim > 2 and x.shape[-2:].numel() >= _LARGE_PLANE and not together
+
+
 def by_planes(function: Callable[[Tensor], Tensor], x: Tensor, out: Tensor | None = None) -> Tensor:
-    """function(x), for a planar function. Large planes go one by one, to keep temporaries small.
-    A GPU with no memory limit takes far more at once.
+    """function(x), for a planar function, and plane by plane if x `is_large`.
 
     `out` is a contiguous tensor, such as x itself, that may be used for the result.
     """
-    together = not (x.is_cpu or SPARE_MEMORY.get()) and x.numel() < _LARGE_ON_GPU
-    if together or x.shape[-2:].numel() < _LARGE_PLANE or x.ndim == 2:
+    if not is_large(x):
         return function(x).contiguous()
     for index, plane in enumerate(x.flatten(0, -3)):
         result = function(plane)

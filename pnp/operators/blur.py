@@ -15,6 +15,9 @@ from pnp.errors import InputError
 from pnp.operators.base import Operator, Restriction, by_planes
 from pnp.operators.box import Box
 from pnp.operators.fourier import fast_length, filtered
+from pnp.runtime.devices import rough_dot
+
+_MOST_CANCELLATION = 0.01
 
 
 @dataclass(frozen=True)
@@ -160,7 +163,7 @@ class Blur(Operator):
 
     def solve(self, rhs: Tensor, step: float | Tensor) -> Tensor:
         """Exact if periodic; otherwise the periodic solve on the FFT's grid."""
-        gain = (self._spectrum(rhs)[1] * step).add_(1).reciprocal_()
+        gain = self._gain(rhs, step)
 
         def direct(part: Tensor) -> Tensor:
             return Box.whole(self.input_shape).of(filtered(part, gain, self.grid))
@@ -171,6 +174,27 @@ class Blur(Operator):
             return part - self._up(filtered(coarse, gain, grid).mul_(step))
 
         return self._mapped(direct if self.scale == 1 else woodbury, rhs)
+
+    def solve_iteratively(self, rhs: Tensor, step: float, iterations: int) -> Tensor | None:
+        """An open blur is a periodic one, C, with a rim of its output left out. So this is
+        rhs − step·Cᵀt for t = (I + step·CCᵀ)⁻¹(C·rhs − y), where conjugate gradients find the y on
+        the rim that makes t vanish there. An iteration takes one pair of FFTs instead of three."""
+        dark = any(axis.reach[0] < 0 or axis.reach[1] > axis.size for axis in self._axes)
+        if dark or step * torch.finfo(rhs.dtype).eps > _MOST_CANCELLATION:
+            return None
+        gain, t = self._gain(rhs, step), self._down(rhs)
+        grid, tiny = t.shape[-len(self._axes) :], torch.finfo(rhs.dtype).tiny
+        t, observed = filtered(t, gain, grid).contiguous(), t.new_zeros(grid, dtype=torch.bool)
+        Box.whole(axis.count for axis in self._axes).of(observed).fill_(True)
+        before, direction = None, t
+        for _ in range(iterations):
+            rim = t.masked_fill(observed, 0)
+            energy = rough_dot(rim, rim).clamp_min_(tiny)
+            direction = rim if before is None else rim.addcmul_(direction, energy / before)
+            product, before = filtered(direction, gain, grid), energy
+            t.addcmul_(product, energy / rough_dot(direction, product).clamp_min_(tiny), value=-1)
+            del product
+        return rhs.sub(self._up(t), alpha=step)
 
     def norm_bound(self, like: Tensor) -> float:
         return self._spectrum(like)[1].max().sqrt().item()
@@ -202,7 +226,12 @@ class Blur(Operator):
         return by_planes(function, x) if self.planar else function(x).contiguous()
 
     def _down(self, x: Tensor) -> Tensor:
-        return filtered(x, self._spectrum(x)[0], self.grid)[..., :: self.scale, :: self.scale]
+        y = filtered(x, self._spectrum(x)[0], self.grid)
+        return y if self.scale == 1 else y[..., :: self.scale, :: self.scale]
+
+    def _gain(self, like: Tensor, step: float | Tensor) -> Tensor:
+        """The eigenvalues of (I + step·CCᵀ)⁻¹."""
+        return (self._spectrum(like)[1] * step).add_(1).reciprocal_()
 
     def _up(self, y: Tensor) -> Tensor:
         if self.scale > 1:

@@ -91,7 +91,7 @@ class Box(tuple[int, ...]):
         for axis, (start, stop) in enumerate(spans, -len(spans)):
             if start < 0 or stop > x.shape[axis]:
                 wrapped.append((axis, torch.arange(start, stop, device=x.device) % x.shape[axis]))
-            else:
+            elif stop - start < x.shape[axis]:
                 x = x.narrow(axis, start, max(stop - start, 0))
         for axis, indices in wrapped:
             x = x.index_select(axis, indices)

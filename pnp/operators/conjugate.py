@@ -28,7 +28,7 @@ def conjugate_gradients(
         product = operator.adjoint(operator.apply(direction)).add_(direction / step)
         length = energy / rough_dot(direction, product).clamp_min(tiny)
         solution.addcmul_(direction, length)
-        residual.addcmul_(product, -length)
+        residual.addcmul_(product, length, value=-1)
         del product
         yield solution, residual
         smoothed = operator.solve(residual, typical)
@@ -47,6 +47,10 @@ def solve_in_place(
     def solve(part: Tensor) -> Tensor:
         if operator.exact or iterations == 0:
             return operator.solve(part, step).mul_(step)
+        if not isinstance(step, Tensor) and (
+            (own := operator.solve_iteratively(part, step, iterations)) is not None
+        ):
+            return own.mul_(step)
         estimates = conjugate_gradients(operator, part, step)
         return next(itertools.islice(estimates, iterations - 1, None))[0]
 

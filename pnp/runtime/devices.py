@@ -92,7 +92,8 @@ def has_matrix_units(device: torch.device) -> bool:
 
 def backward_dtype(precision: str, device: torch.device) -> torch.dtype | None:
     """What `--precision` lowers a network to where no line search compares its values."""
-    if precision == "full" or (precision == "auto" and not has_matrix_units(device)):
+    tight = device.type == "cpu" and SPARE_MEMORY.get()  # our kernels' buffers would lie idle
+    if precision == "full" or (precision == "auto" and (tight or not has_matrix_units(device))):
         return None
     if device.type != "cpu" and not has_bfloat16(device):
         notes.info("this GPU only emulates bfloat16, so the faster float32 is kept")
@@ -136,7 +137,8 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 def rough_dot(a: Tensor, b: Tensor) -> Tensor:
     """⟨a, b⟩ in a's own precision: enough to choose a direction, not to compare objectives."""
-    return torch.dot(a.reshape(-1), b.reshape(-1))
+    flat = a.flatten()
+    return flat.dot(flat if b is a else b.flatten())
 
 
 def synchronise(device: torch.device) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from pnp.errors import notes, out_of_memory
-from pnp.runtime.devices import synchronise, without_tf32
+from pnp.runtime.devices import EXACT_GRADIENTS, switched, synchronise, without_tf32
 from pnp.solvers.state import Record, Solver, State
 from pnp.solvers.stopping import Stopping, at_rest
 from pnp.terms import Problem, Term
@@ -22,6 +23,8 @@ from pnp.terms.algebra import as_problem
 StopReason = Literal[
     "converged", "completed", "max_sweeps", "stopped", "stalled", "interrupted", "failed"
 ]
+
+_ROUNDED_SWEEPS = 12
 
 Observer = Callable[[State, Record], object]
 """Sees each sweep with the clock stopped, and may add to its record. True stops the run."""
@@ -63,19 +66,27 @@ def solve(
 
     It also ends when a whole step moves x by less than `settled`, as a root mean square.
     A `tol` of 0 runs every sweep. The result holds the last iterate whose objective is finite.
+
+    A term may round its gradient only in the first sweeps, and only until one of them gains
+    nothing. Objectives are exact throughout, so a solver keeps its guarantee.
     """
     if isinstance(problem, Term):
         problem = as_problem(problem)
     states, x, first = solver.iterate(problem, start), start, math.nan
     del start  # an image's worth of memory, if the caller has let go of it too
     history: list[Record] = []
-    still = False
+    still, latest, rounded = False, math.nan, getattr(problem, "rounds", False)
     reason: StopReason = "max_sweeps"
     clock, passes, error = _Clock(x.device), getattr(problem, "passes", 0.0), None
     try:
         for sweep in range(max_sweeps + 1):
-            state = clock.run(functools.partial(next, states))
-            if not math.isfinite(state.objective):
+            state = clock.run(
+                functools.partial(next, states), exact=sweep > _ROUNDED_SWEEPS or not rounded
+            )
+            if rounded and state.objective == latest and not state.final:
+                states, rounded = solver.iterate(problem, state.x), False  # to forget its gradient
+                state = clock.run(functools.partial(next, itertools.islice(states, 1, None)))
+            if not math.isfinite(latest := state.objective):
                 reason = "failed"
                 break
             if sweep == 0:
@@ -117,9 +128,9 @@ class _Clock:
     def __init__(self, device: torch.device) -> None:
         self.seconds, self._device = 0.0, device
 
-    def run(self, work: Callable[[], Any]) -> Any:
+    def run(self, work: Callable[[], Any], exact: bool = True) -> Any:
         began = time.perf_counter()
-        with torch.no_grad(), without_tf32():
+        with torch.no_grad(), without_tf32(), switched(EXACT_GRADIENTS, exact):
             outcome = work()
         synchronise(self._device)
         self.seconds += time.perf_counter() - began

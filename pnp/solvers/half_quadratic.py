@@ -75,7 +75,7 @@ def nearest_fit(
     directions take so many `iterations`."""
     if isinstance(fit, LeastSquares) and (fit.clipped is None or not fit.operator.exact):
         nearest = z - solve_in_place(fit.operator, fit.gradient(z), step, inner)
-        if bounds.indicator(nearest) == 0:
+        if bounds == Bounds() or bounds.indicator(nearest) == 0:
             return nearest
     weight = z.new_full((), step**-0.5)
     tether = LeastSquares(Weighted(weight, Identity()), weight * z)

@@ -9,7 +9,6 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from pnp.runtime.devices import rough_dot
 from pnp.solvers.line_search import backtrack, fetch
 
 Extra = TypeVar("Extra")
@@ -32,22 +31,23 @@ class History(deque[_Pair]):
 
     def remember(self, move: Tensor, change: Tensor) -> None:
         """A pair without positive curvature counts for nothing, so H stays positive definite."""
-        curvature = rough_dot(move, change)
+        move, change = move.flatten(), change.flatten()
+        curvature = move.dot(change)
         least = (_LEAST_COSINE * move.norm() * change.norm()).clamp_min(
             torch.finfo(move.dtype).tiny
         )
-        self.append(_Pair(move, change, torch.where(curvature > least, 1 / curvature, 0)))
+        self.append(_Pair(move, change, torch.where(curvature > least, curvature.reciprocal(), 0)))
 
     def times(self, q: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
         """Hq by the two-loop recursion, which overwrites q. `initial` applies H₀."""
-        amounts = []
+        amounts, flat = [], q.flatten()
         for move, change, weight in reversed(self):
-            amounts.append(weight * rough_dot(move, q))
-            q.addcmul_(change, amounts[-1], value=-1)
-        q = initial(q)
+            amounts.append(weight * move.dot(flat))
+            flat.addcmul_(change, amounts[-1], value=-1)
+        flat = initial(flat.view(q.shape)).flatten()
         for move, change, weight in self:
-            q.addcmul_(move, amounts.pop() - weight * rough_dot(change, q))
-        return q
+            flat.addcmul_(move, amounts.pop().addcmul_(weight, change.dot(flat), value=-1))
+        return flat.view(q.shape)
 
 
 def descend(

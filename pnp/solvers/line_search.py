@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -19,13 +19,15 @@ _REAL_DECREASE = 1e3  # in roundings of the objective
 
 
 class Step(NamedTuple):
-    """The accepted point, or None, with the objective before and after the step."""
+    """The accepted point, or None, with the objective before and after the step. `also` holds
+    the numbers that the caller had fetched along with these."""
 
     point: Point | None
     length: float
     before: float
     after: float
     stuck: bool = False
+    also: Sequence[float] = ()
 
 
 def backtrack(
@@ -86,6 +88,7 @@ class Armijo:
         allowance: Tensor | float = 0.0,
         differentiate: bool = True,
         length: float = 1.0,
+        also: Sequence[Tensor] = (),
     ) -> Step:
         """It gives up when the predicted decrease, −t·slope, drowns in the objective's rounding.
 
@@ -93,13 +96,14 @@ class Armijo:
         It starts from `length`. If the full step fails the test but is still lower, it is taken.
         """
         line, full = here.along(direction, differentiate), math.inf
-        zero = torch.zeros_like(here.value)
-        known = [here.value, slope, zero + penalty, zero + allowance]
+        extras: list[float] = []
 
         def attempt(t: float) -> tuple[Step, float | None]:
             nonlocal full
             point = line(here.x.add(direction, alpha=t), t)
-            after, before, rate, weight, credit = fetch(point.value, *known)
+            after, before, rate, weight, credit, *extras[:] = fetch(
+                point.value, here.value, slope, penalty, allowance, *also
+            )
             merit = after + t**2 * weight
             if not (rate < 0 and merit <= before + credit + self.fraction * t * rate):
                 full = merit if t == 1 else full
@@ -109,12 +113,13 @@ class Armijo:
                 return Step(line(here.x + direction, 1.0), 1.0, before, full - weight), None
             return Step(point, t, before, after), None
 
-        return backtrack(attempt, length, self.trials)
+        return backtrack(attempt, length, self.trials)._replace(also=extras)
 
 
-def fetch(*scalars: Tensor) -> list[float]:
+def fetch(*scalars: Tensor | float) -> list[float]:
     """Scalars from the device, in one transfer."""
-    return torch.stack([scalar.to(scalars[0].dtype) for scalar in scalars]).tolist()
+    fetched = iter(torch.stack([s for s in scalars if isinstance(s, Tensor)]).tolist())
+    return [next(fetched) if isinstance(s, Tensor) else s for s in scalars]
 
 
 def rounding(x: Tensor, objective: float) -> float:

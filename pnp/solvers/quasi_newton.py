@@ -65,14 +65,23 @@ class QuasiNewton:
         gradient = _gradient(here)
         run = _Run(self, operator, bounds, gradient)
         while True:
-            found, direction, residual = run.advance(here, gradient)
-            here = found.point or here
+            found, direction = run.advance(here, gradient)
+            here, (residual, reach) = found.point or here, found.also
             facts = {"step_length": found.length}
-            yield State(here.x, found.after, facts, found.stuck, residual=residual, point=here)
+            yield State(
+                here.x,
+                found.after,
+                facts,
+                found.stuck,
+                residual=residual,
+                point=here,
+                moved=reach * found.length,
+            )
             if found.point is not None:
                 before, gradient = gradient, _gradient(here)
-                run.learn(direction.mul_(found.length), before.neg_().add_(gradient), found.length)
-                del before
+                change = torch.sub(gradient, before, out=before)
+                run.learn(direction.mul_(found.length), change, found.length)
+                del before, change
             del direction
 
 
@@ -92,8 +101,9 @@ class _Run:
         known, size = fetch(self._known(gradient), dot(gradient, gradient))
         self._plain = 1 / (1 / solver.step + (known / size if size > 0 else 0))
 
-    def advance(self, here: Point, gradient: Tensor) -> tuple[Step, Tensor, float]:
-        """One search that has succeeded if any can, its direction, and the residual at x."""
+    def advance(self, here: Point, gradient: Tensor) -> tuple[Step, Tensor]:
+        """One search that has succeeded if any can, and its direction. The search also fetches
+        the residual at x and the direction's length."""
         history, bounded = self._history, self._bounds != UNBOUNDED
         size = self._downhill(here.x, gradient).norm() / self._plain if bounded else gradient.norm()
         search = self._solver.search.search
@@ -102,17 +112,17 @@ class _Run:
             direction = self._direction(here.x, gradient)
             if len(history) == history.maxlen:
                 history.popleft()  # now, to make room for the search
-            slope = dot(gradient, direction)
+            slope, reach = dot(gradient, direction), direction.norm()
             if corrected or bounded:
-                slope *= self._safe(slope, direction, size)  # a search refuses a slope of 0
-            found = search(here, direction, slope)
+                slope *= self._safe(slope, reach, size)  # a search refuses a slope of 0
+            found = search(here, direction, slope, also=(size, reach))
             if found.point is not None or not corrected:
                 break
             history.clear()
         if found.point is None and bounded:
             direction = self._downhill(here.x, gradient)
-            found = search(here, direction, dot(gradient, direction))
-        return found, direction, size.item()
+            found = search(here, direction, dot(gradient, direction), also=(size, direction.norm()))
+        return found, direction
 
     def learn(self, move: Tensor, change: Tensor, length: float) -> None:
         """Remember the move, and let the step follow the curvature that AᵀA does not explain."""
@@ -138,10 +148,10 @@ class _Run:
     def _downhill(self, x: Tensor, gradient: Tensor) -> Tensor:
         return self._bounds.confine_(gradient * -self._plain, x)
 
-    def _safe(self, slope: Tensor, direction: Tensor, residual: Tensor) -> Tensor:
+    def _safe(self, slope: Tensor, reach: Tensor, residual: Tensor) -> Tensor:
         """Whether the direction descends and is bounded, both in proportion to the residual."""
-        steep = slope <= -(residual**2) * self._plain / _SAFEGUARD
-        return steep & (direction.norm() <= residual * self._solver.step * _SAFEGUARD)
+        steep = slope <= residual**2 * (-self._plain / _SAFEGUARD)
+        return steep & (reach <= residual * (self._solver.step * _SAFEGUARD))
 
     def _direction(self, x: Tensor, gradient: Tensor) -> Tensor:
         history, bounds = self._history, self._bounds

@@ -32,6 +32,7 @@ class State:
     residual: float | None = None
     final: bool = False
     point: Point | None = None  # the problem at x, with any work that its gradient can reuse
+    moved: float | None = None  # the length of the sweep's move, if the solver knows it
 
 
 class Solver(Protocol):

@@ -60,7 +60,8 @@ class Stopping:
         if vanished or (self._calm >= _CALM_SWEEPS and small):
             return "stalled" if state.stuck else "converged"
         whole = self._settled and drop > 0 and state.facts.get("step_length") == 1
-        if whole and (state.x - before).norm() < self._settled * before.numel() ** 0.5:
+        least = self._settled * before.numel() ** 0.5
+        if whole and (state.moved or (state.x - before).norm()) < least:
             return "settled"
         if self._still >= _CALM_SWEEPS or self._futile >= _PATIENCE:
             return "stalled" if state.stuck else "idle"

@@ -67,6 +67,9 @@ class Term(ABC):
     passes = 0.0
     """Forward and backward passes of a network so far, in whole images."""
 
+    rounds = False
+    """Whether its gradient is of low precision unless `EXACT_GRADIENTS` is set."""
+
     @abstractmethod
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
         """The term at x. If not `differentiate`, nothing need be kept for the gradient."""
@@ -188,6 +191,10 @@ class Problem(Term):
     @property
     def passes(self) -> float:  # type: ignore[override]
         return self.smooth.passes + self.proximable.passes
+
+    @property
+    def rounds(self) -> bool:  # type: ignore[override]
+        return self.smooth.rounds
 
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Joint:
         terms = (self.smooth, self.proximable)

@@ -21,16 +21,18 @@ from pnp.networks.potential import Potential
 from pnp.networks.unet import is_map
 from pnp.operators import Box
 from pnp.runtime import distributed
-from pnp.runtime.devices import dot, wide
+from pnp.runtime.devices import EXACT_GRADIENTS, dot, wide
 from pnp.terms.base import Embedded, Point, Smooth
+
+_CACHED_SIDE = 384  # beyond it, a CPU's activations in bfloat16 wait for memory
 
 
 class GradientStepPrior(Smooth):
     """Make one with `Denoiser.prior`. A `halo` of None is the exact one.
 
-    `backward_dtype` lowers the precision of backward passes alone: values stay exact, so a line
-    search still compares true objectives. If `shared`, all processes must make the same calls, and
-    each takes its share of the tiles.
+    `backward_dtype` lowers the precision of backward passes, and of both passes in `denoise`.
+    Values stay exact, so a line search still compares true objectives. If `shared`, all
+    processes must make the same calls, and each takes its share of the tiles.
     """
 
     def __init__(
@@ -48,29 +50,44 @@ class GradientStepPrior(Smooth):
         self.backward_dtype, self.shared = backward_dtype, shared
         self._workspace = Workspace()
 
+    @property
+    def rounds(self) -> bool:  # type: ignore[override]
+        return self.backward_dtype is not None and self.potential.architecture is not None
+
     @torch.no_grad()
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
-        cores = partition(x.shape, self.tiles)
-        if len(cores) == 1:
+        if len(partition(x.shape, self.tiles)) == 1:
             return self._whole(x, self.sigma, differentiate, 1.0)
-        # Tiles cannot all keep their forward pass, so each is differentiated at once.
-        radius, stride = self._receptive_field(x)
+        total = torch.zeros_like(x) if differentiate else None
+        value = self.values(x, total).sum()
+        return Point(self, x, value, None if total is None else lambda: total)
+
+    @torch.no_grad()
+    def values(self, x: Tensor, total: Tensor | None = None) -> Tensor:
+        """The term on each image of a batch. The gradient is added to `total`, which must be 0:
+        tiles cannot all keep their forward pass, so each is differentiated at once."""
+        cores, differentiate = partition(x.shape, self.tiles), total is not None
+        radius, stride = self._receptive_field(x) if cores[1:] else (0, 1)
         halo = radius if self.halo is None else self.halo
         windows = [window(core, halo, stride, x.shape) for core in cores]
         self.passes += (1 + differentiate) * sum(w.of(x).numel() for w in windows) / x.numel()
-        value = x.new_zeros((), dtype=wide(x))
-        total = torch.zeros_like(x) if differentiate else x.new_zeros(())
+        values = x.new_zeros(len(x), dtype=wide(x))
         mine = slice(distributed.rank(), None, distributed.size()) if self.shared else slice(None)
         for core, frame in zip(cores[mine], windows[mine], strict=True):
             r, pullback = self._forward(frame.of(x), self._sigma(frame), differentiate)
             share = core.within(frame).of(r).contiguous()
-            value += dot(share, share)
-            if differentiate:
+            values += (
+                dot(share, share)
+                if len(x) == 1
+                else share.flatten(1).square().sum(1, dtype=wide(x))
+            )
+            if total is not None:
                 pulled = self._backward(pullback, core.within(frame).spread(share, r.shape))
                 frame.of(total).add_(pulled, alpha=self.strength)
-        if self.shared:
-            value, total = distributed.add_up(value), distributed.add_up(total)
-        return Point(self, x, self.strength / 2 * value, (lambda: total) if differentiate else None)
+        for part in (values, total) if self.shared else ():
+            if part is not None:
+                distributed.add_up(part)
+        return self.strength / 2 * values
 
     def at(self, sigma: float | Tensor, strength: float) -> GradientStepPrior:
         """The same prior with other weights, working in the same memory."""
@@ -78,9 +95,16 @@ class GradientStepPrior(Smooth):
         other.sigma, other.strength = sigma, strength
         return other
 
-    def denoise(self, x: Tensor, sigma: float) -> Tensor:
-        """x − ∇g(x) at this σ. No value is compared, so both passes may be of low precision."""
-        return self.at(sigma, 1.0).gradient(x).neg_().add_(x)
+    def denoise(self, x: Tensor, sigma: float | Tensor) -> Tensor:
+        """x − ∇g(x) at this σ. No value is compared, so the forward pass may round too, if it
+        gives the residual itself and not the image."""
+        prior, shape = self.at(sigma, 1.0), self.potential.architecture
+        if not (self.rounds and shape and shape.normalised):
+            return prior.gradient(x).neg_().add_(x)
+        if x.is_cpu and len(partition(x.shape, self.tiles)) == 1:
+            prior.tiles = tuple(-(-side // _CACHED_SIDE) for side in x.shape[-2:])
+        with torch.autocast(x.device.type, self.backward_dtype):
+            return prior.gradient(x).neg_().add_(x)
 
     def restrict(self, x: Tensor, box: Box) -> Smooth:
         """g on the block's window. It is exact with twice the receptive radius: a block changes r
@@ -129,7 +153,7 @@ class GradientStepPrior(Smooth):
         return stacked(r), lambda cotangent: stacked(pullback(planes(cotangent)))
 
     def _backward(self, pullback: Pullback, cotangent: Tensor) -> Tensor:
-        dtype = self.backward_dtype
-        precision = nullcontext() if dtype is None else torch.autocast(cotangent.device.type, dtype)
+        rounds, kind = self.rounds and not EXACT_GRADIENTS.get(), cotangent.device.type
+        precision = torch.autocast(kind, self.backward_dtype) if rounds else nullcontext()
         with self._workspace.active(), precision:
             return pullback(cotangent)

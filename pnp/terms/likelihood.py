@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pnp.operators import Box, Operator
+from pnp.operators.base import is_large
 from pnp.operators.weighted import Weighted
 from pnp.runtime.devices import wide
 from pnp.terms.base import Additive, Point, Smooth
@@ -18,7 +19,7 @@ Loss = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """(prediction, data) ↦ ρ and ∂ρ/∂prediction, sample by sample, as new tensors. Scale it so that
 it is about ½(prediction − data)² near its least."""
 
-_LARGE_PLANE, _PIECE = 1 << 19, 1 << 18
+_PIECE = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class Likelihood(Smooth):
         )
 
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
-        if self.operator.planar and x.ndim > 2 and x.shape[-2:].numel() >= _LARGE_PLANE:
+        if self.operator.planar and is_large(x):
             return self._by_planes(x)
         value, slopes = self._measure(x)
 

@@ -43,6 +43,10 @@ class Sum(Smooth):
     def passes(self) -> float:  # type: ignore[override]
         return sum(term.passes for term in self.terms)
 
+    @property
+    def rounds(self) -> bool:  # type: ignore[override]
+        return any(term.rounds for term in self.terms)
+
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
         return Joint(self, [term.evaluate(x, differentiate) for term in self.terms])
 

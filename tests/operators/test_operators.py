@@ -221,3 +221,24 @@ def test_fast_lengths_are_smooth_and_close():
             while rest % prime == 0:
                 rest //= prime
         assert rest == 1 and least <= length <= 1.2 * least + 2
+
+
+@pytest.mark.parametrize(
+    ("taps", "shape", "settings"),
+    [
+        ((3, 4), (6, 7), {}),
+        ((5, 3), (6, 8), {"scale": 2}),
+        ((3, 2, 3), (3, 4, 4), {}),
+        ((5, 5), (6, 7), {"margins": (1, 1)}),
+    ],
+)
+def test_an_open_blurs_solve_descends_at_once_and_ends_at_the_dense_one(taps, shape, settings):
+    random = torch.Generator().manual_seed(0)
+    kernel = torch.rand(taps, generator=random).double()
+    blur = Blur(kernel / kernel.sum(), shape, boundary="open", **settings)
+    rhs = torch.randn(blur.input_shape, generator=random).double()
+    identity = torch.eye(rhs.numel()).double()
+    matrix = blur.apply(identity.view(-1, *rhs.shape)).flatten(1)
+    expected = torch.linalg.solve(identity / 20 + matrix @ matrix.T, rhs.flatten())
+    torch.testing.assert_close(solve_in_place(blur, rhs.clone(), 20.0, 80).flatten(), expected)
+    assert (solve_in_place(blur, rhs.clone(), 20.0, 1) * rhs).sum() > 0

@@ -163,8 +163,14 @@ def test_a_line_search_trial_waits_for_the_device_once(photo, boundary):
         before = device.syncs
         passes = case.run(max_sweeps=4, tol=0).history[-1]["network_passes"]
     trials = passes - 4  # every pass but the four backward ones
-    # The stopping rule also reads a residual each sweep, and its scale once.
-    assert device.syncs - before == trials + 4 + 1
+    assert device.syncs - before == trials + 1  # and once for the gradient's scale
+
+
+def test_a_small_deblurring_makes_few_calls_and_waits(photo):
+    blurred = pnp.degrade(photo(32), kernel="gaussian:1.6", noise=0.02)
+    with StrictDevice() as device:
+        pnp.restore(blurred.to("meta"), kernel="gaussian:1.6")
+    assert 1000 < device.calls.total() <= 6500 and 10 < device.syncs <= 98
 
 
 def test_the_background_of_frames_is_the_cpus():

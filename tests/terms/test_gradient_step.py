@@ -1,10 +1,14 @@
+import itertools
+
 import pytest
 import torch
 
 import pnp
 from pnp.blocks.grid import partition
 from pnp.networks.architecture import Architecture
-from pnp.operators import Box
+from pnp.operators import Box, Identity
+from pnp.solvers import BlockPhila, QuasiNewton, solve
+from pnp.terms import LeastSquares, Problem
 from pnp.terms.anchor import Anchor
 from pnp.training.start import random_network
 
@@ -84,6 +88,37 @@ def test_reduced_precision_leaves_the_value_exact(photo):
     reduced = prior.evaluate(x)
     assert reduced.value == full.value
     assert 1e-5 < error(reduced.gradient(), gradient) < 0.05
+
+
+@pytest.mark.parametrize("native", ["1", "0"])
+def test_denoising_in_bfloat16_is_near_autograds_in_float64(photo, monkeypatch, native):
+    monkeypatch.setenv("PNP_NATIVE", native)
+    monkeypatch.setattr("pnp.terms.gradient_step._CACHED_SIDE", 40)
+    x, prior = noisy(photo(24, 72)), pnp.load_denoiser().prior(0.3, 2.0)
+    prior.backward_dtype, wide = torch.bfloat16, x.double().requires_grad_()
+    value = (wide - pnp.load_denoiser().double().network(wide, 0.05)).square().sum() / 2
+    assert 1e-4 < error(x - prior.denoise(x, 0.05), torch.autograd.grad(value, wide)[0]) < 0.01
+
+
+def test_a_prior_follows_weights_that_change(photo):
+    denoiser, x = pnp.load_denoiser().double().requires_grad_(False), noisy(photo(8)).double()
+    before = (prior := denoiser.prior(0.05, 1.0)).gradient(x)
+    for weight in denoiser.parameters():
+        weight.mul_(0.9)
+    assert error(prior.gradient(x), before) > 0.01
+    assert torch.equal(prior.gradient(x), denoiser.potential_grad(x, 0.05))
+
+
+@pytest.mark.parametrize("solver", [QuasiNewton(1.0), BlockPhila(1.0)], ids=["auto", "phila"])
+def test_rounded_gradients_lead_to_the_same_stationary_point(photo, solver):
+    data, prior = noisy(photo(16)), pnp.load_denoiser().prior(0.05, 0.5)
+    problem = Problem(prior, LeastSquares(Identity(), data))
+    prior.backward_dtype = torch.bfloat16
+    result = solve(problem, solver, data, max_sweeps=25, tol=0)
+    objectives = [record["objective"] for record in result.history]
+    assert max(b - a for a, b in itertools.pairwise(objectives)) < 1e-7
+    prior.backward_dtype = None
+    assert error(-prior.gradient(result.x), result.x - data) < 1e-3  # bfloat16 errs by 4e-3
 
 
 def test_the_denoiser_agrees_with_its_plain_network_and_denoises(photo):

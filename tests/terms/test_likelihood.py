@@ -69,7 +69,7 @@ def test_the_poisson_term_is_the_kullback_leibler_divergence():
 def test_the_gradient_is_the_values(term, x, by_planes, monkeypatch):
     before, direction = term.value(x), random(*x.shape, seed=4) - 0.5
     if by_planes:
-        monkeypatch.setattr(likelihood, "_LARGE_PLANE", 1)
+        monkeypatch.setattr("pnp.operators.base._LARGE_PLANE", 1)
         monkeypatch.setattr(likelihood, "_PIECE", 40)
     assert term.value(x).item() == pytest.approx(before.item())
     numeric = (term.value(x + 1e-6 * direction) - term.value(x - 1e-6 * direction)) / 2e-6

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pnp.networks.native.library import address, library, pixels, takes
-from pnp.networks.native.workspace import features
+from pnp.networks.native.workspace import cast, features
 
 
 def convolve(x: Tensor, weight: Tensor, stride: int = 1, padding: int = 0) -> Tensor:
@@ -35,7 +35,7 @@ def convolve(x: Tensor, weight: Tensor, stride: int = 1, padding: int = 0) -> Te
         sizes = (images, height, width, inputs, outputs, padding)
         _call("narrow", sizes, pixels(x), weight.permute(0, 2, 3, 1), address(y))
         return y
-    return F.conv2d(x, weight, stride=stride, padding=padding)
+    return F.conv2d(x, cast(weight, x), stride=stride, padding=padding)
 
 
 def convolve_transposed(x: Tensor, weight: Tensor, stride: int = 1, padding: int = 0) -> Tensor:
@@ -52,12 +52,11 @@ def convolve_transposed(x: Tensor, weight: Tensor, stride: int = 1, padding: int
             taps = weight[:, :, row].transpose(1, 2)
             _call("product", (*sizes, *strides), pixels(x), taps, address(y, row * line))
         return y
-    return F.conv_transpose2d(x, weight, stride=stride, padding=padding)
+    return F.conv_transpose2d(x, cast(weight, x), stride=stride, padding=padding)
 
 
 def _applies(x: Tensor, weight: Tensor, inputs: int) -> bool:
-    plain = not (torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"))
-    return plain and x.shape[1] == inputs and takes(x, weight)
+    return not torch.is_grad_enabled() and x.shape[1] == inputs and takes(x, weight)
 
 
 def _call(name: str, sizes: tuple[int, ...], x: Tensor, weight: Tensor, y: Any) -> None:

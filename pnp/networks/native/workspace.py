@@ -1,7 +1,8 @@
-"""Memory for feature maps.
+"""Memory that one pass of a network leaves to the next.
 
 The system allocator hands large blocks back at once, and faulting their pages in again takes a
 quarter of a pass. So features live in huge pages, which a `Workspace` keeps for the next pass.
+It also keeps what follows from the weights alone, such as their copies in another type.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import contextlib
 import math
 import mmap
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 
 import numpy as np
@@ -28,6 +29,7 @@ class Workspace:
     def __init__(self) -> None:
         self._free: list[mmap.mmap] = []
         self._used = self._most = 0
+        self.derived: dict[tuple[object, ...], tuple[Tensor, int, Tensor]] = {}
 
     def __reduce__(self) -> tuple[type[Workspace], tuple[()]]:
         return Workspace, ()
@@ -72,6 +74,23 @@ def _map(size: int) -> mmap.mmap:
     with contextlib.suppress(AttributeError, OSError):  # only Linux has them, and not every Linux
         buffer.madvise(mmap.MADV_HUGEPAGE)
     return buffer
+
+
+def derived(weight: Tensor, name: object, make: Callable[[], Tensor]) -> Tensor:
+    """`make()`, kept under this name in the active workspace until the weight changes."""
+    if (workspace := _current.get()) is None or torch.is_grad_enabled():
+        return make()
+    key = (id(weight), weight.device, weight.dtype, name)
+    version = 0 if weight.is_inference() else weight._version
+    if key not in workspace.derived or workspace.derived[key][1] != version:
+        workspace.derived[key] = weight, version, make()  # holding the weight keeps its id unique
+    return workspace.derived[key][2]
+
+
+def cast(weight: Tensor, like: Tensor) -> Tensor:
+    if weight.dtype == like.dtype:
+        return weight
+    return derived(weight, like.dtype, lambda: weight.to(like.dtype))
 
 
 def features(images: int, channels: int, height: int, width: int) -> Tensor:
