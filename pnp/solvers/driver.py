@@ -18,7 +18,7 @@ from pnp.runtime.devices import EXACT_GRADIENTS, switched, synchronise, without_
 from pnp.solvers.state import Record, Solver, State
 from pnp.solvers.stopping import Stopping, at_rest
 from pnp.terms import Problem, Term
-from pnp.terms.algebra import as_problem
+from pnp.terms.base import as_problem
 
 StopReason = Literal[
     "converged", "completed", "max_sweeps", "stopped", "stalled", "interrupted", "failed"

@@ -1,4 +1,4 @@
-"""Terms, their values at points, and the problem min f(x) + φ(x) that two of them make.
+"""Terms, their values at points, and the sums and problems min f(x) + φ(x) that they make.
 
 A term keeps no state between calls. What one evaluation can pass on to the next, such as a
 network's forward pass or a residual Ax − b, lives in the `Point` that it returns.
@@ -11,11 +11,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from pnp.errors import InputError
 from pnp.operators import Box, Operator
-from pnp.runtime.devices import dot
+from pnp.runtime.devices import dot, wide
 
 Line = Callable[[Tensor, float], "Point"]
 """(x + t·d, t) ↦ the term there."""
@@ -82,9 +83,23 @@ class Term(ABC):
         raise InputError(f"{type(self).__name__} cannot be split into blocks; use one block")
 
     def __add__(self, other: Term) -> Term:
-        from pnp.terms.algebra import add  # which needs the terms that are built on this file
+        """Smooth terms make a `Sum`, and with one that has only a prox they make a `Problem`."""
+        if not isinstance(other, Term):
+            return NotImplemented
+        terms = [*_summands(self), *_summands(other)]
+        smooth = [term for term in terms if isinstance(term, Smooth)]
+        rough = [term for term in terms if not isinstance(term, Smooth)]
+        if not rough:
+            return _total(smooth)
+        joined = rough[0] if len(rough) == 1 else rough[0].join(rough[1]) or rough[1].join(rough[0])
+        if joined is None:
+            names = " and ".join(type(term).__name__ for term in rough)
+            raise InputError(f"{names} have no gradient, and a problem can hold only one such term")
+        return Problem(_total(smooth), joined) if smooth else joined  # type: ignore[arg-type]
 
-        return add(self, other) if isinstance(other, Term) else NotImplemented
+    def join(self, other: Term) -> Term | None:
+        """One term with a prox for the sum of two such terms, if this one knows of any."""
+        return None
 
     def __radd__(self, other: int) -> Term:
         """For the 0 that `sum` starts from."""
@@ -175,6 +190,50 @@ class Joint(Point):
         return lambda x, length: Joint(term, [line(x, length) for line in lines[::-1]][::-1])
 
 
+class Zero(Smooth, Proximable):
+    """0."""
+
+    def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
+        return Point(self, x, x.new_zeros((), dtype=wide(x)), lambda: torch.zeros_like(x))
+
+    def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
+        return z.clone()
+
+    def restrict(self, x: Tensor, box: Box) -> Zero:
+        return self
+
+
+class Sum(Smooth):
+    """The sum of smooth terms. Its preconditioner is that of the first term that has one."""
+
+    def __init__(self, *terms: Term) -> None:
+        self.terms = [term for term in terms if isinstance(term, Smooth)]
+        if rough := [type(term).__name__ for term in terms if term not in self.terms]:
+            raise InputError(f"this solver needs every term's gradient, and {rough[0]} has none")
+
+    @property
+    def preconditioner(self) -> Operator | None:  # type: ignore[override]
+        offered = (term.preconditioner for term in self.terms)
+        return next((each for each in offered if each is not None), None)
+
+    @property
+    def passes(self) -> float:  # type: ignore[override]
+        return sum(term.passes for term in self.terms)
+
+    @property
+    def rounds(self) -> bool:  # type: ignore[override]
+        return any(term.rounds for term in self.terms)
+
+    def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
+        return Joint(self, [term.evaluate(x, differentiate) for term in self.terms])
+
+    def known_curvature(self, direction: Tensor) -> Tensor | float:
+        return sum(term.known_curvature(direction) for term in self.terms)
+
+    def restrict(self, x: Tensor, box: Box) -> Sum:
+        return Sum(*(term.restrict(x, box) for term in self.terms))
+
+
 @dataclass(frozen=True)
 class Problem(Term):
     """F = f + φ, where f is `smooth` and φ is `proximable`."""
@@ -210,3 +269,28 @@ class Problem(Term):
         if not isinstance(proximable, Proximable):
             raise InputError(f"{type(self.proximable).__name__} has no proximal map on a block")
         return Problem(self.smooth.restrict(x, box), proximable)
+
+
+def as_problem(term: Term) -> Problem:
+    """A term as f + φ. Among smooth terms, the last one that has a prox as well is φ."""
+    if isinstance(term, Problem):
+        return term
+    terms = _summands(term)
+    for index in reversed(range(len(terms))):
+        if isinstance(candidate := terms[index], Proximable):
+            return Problem(_total(terms[:index] + terms[index + 1 :]), candidate)
+    return Problem(_total(terms), Zero())
+
+
+def _summands(term: Term) -> list[Term]:
+    if isinstance(term, Problem):
+        return [*_summands(term.smooth), *_summands(term.proximable)]
+    if isinstance(term, Sum):
+        return [inner for part in term.terms for inner in _summands(part)]
+    return [] if isinstance(term, Zero) else [term]
+
+
+def _total(terms: list[Term] | list[Smooth]) -> Smooth:
+    if len(terms) == 1 and isinstance(terms[0], Smooth):
+        return terms[0]
+    return Sum(*terms) if terms else Zero()

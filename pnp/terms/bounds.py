@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from torch import Tensor
 from pnp.errors import InputError
 from pnp.operators import Box
 from pnp.runtime.devices import dot, wide
-from pnp.terms.base import Estimate, Line, Point, Proximable
+from pnp.terms.base import Estimate, Line, Point, Proximable, Term
 
 _SLACK = 100  # in roundings: x + t·(y − x) may leave the box by a few
 
@@ -59,6 +60,16 @@ class Bounds(Proximable, _Ends):  # type: ignore[misc]
     def approach(self, here: Point, shift: Tensor, step: float | Tensor) -> Iterator[Estimate]:
         move = self.confine_(shift.clone(), here.x)
         yield Estimate(move, dot(move, (move / 2).sub_(shift).div_(step)), None)
+
+    def join(self, other: Term) -> Term | None:
+        """A box adds to another box, and to a term that has room for one."""
+        own = other if isinstance(other, Bounds) else getattr(other, "bounds", None)
+        if not isinstance(own, Bounds):
+            return None
+        both = Bounds(max(own.lower, self.lower), min(own.upper, self.upper))
+        if own is other:
+            return both
+        return dataclasses.replace(other, bounds=both) if dataclasses.is_dataclass(other) else None
 
     def restrict(self, x: Tensor, box: Box) -> Bounds:
         return self

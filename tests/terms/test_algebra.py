@@ -7,7 +7,7 @@ import torch
 from pnp.errors import InputError
 from pnp.operators import Identity
 from pnp.terms import L1, Bounds, Differentiable, LeastSquares, Problem, Sum, Zero
-from pnp.terms.algebra import as_problem
+from pnp.terms.base import as_problem
 from pnp.terms.total_variation import TotalVariation
 
 X = torch.tensor([[[[-1.0, 0.5, 2.0]]]])
