@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, NoReturn, TypeVar
 
 from pnp.errors import InputError
@@ -34,9 +34,17 @@ class Parser(argparse.ArgumentParser):
 
 
 def add_settings(
-    parser: argparse.ArgumentParser, settings: type[Settings], only: Collection[str] | None = None
+    parser: argparse.ArgumentParser,
+    settings: type[Settings],
+    only: Collection[str] | None = None,
+    groups: Mapping[str, str] | None = None,
 ) -> None:
-    """A flag for each field with a help text, and `--config`. A flag that is not given is None."""
+    """A flag for each field with a help text, and `--config`. A flag that is not given is None.
+
+    `groups` has the help's headings, each with the names of its fields."""
+    places: dict[str, Any] = {}
+    for title, members in (groups or {}).items():
+        places |= dict.fromkeys(members.split(), parser.add_argument_group(title))
     for field in dataclasses.fields(settings):
         if not field.metadata["help"] or (only is not None and field.name not in only):
             continue
@@ -46,12 +54,13 @@ def add_settings(
             shown = f"{field.default:.4g}" if isinstance(field.default, float) else field.default
             shown = ",".join(map(str, shown)) if isinstance(shown, tuple) else shown
             text += f" (default: {'on' if shown is True else shown})"
+        place = places.get(field.name, parser)
         if metavar:
-            parser.add_argument(*names, metavar=metavar, help=text)
+            place.add_argument(*names, metavar=metavar, help=text)
         elif field.default is False:
-            parser.add_argument(*names, action="store_true", default=None, help=text)
+            place.add_argument(*names, action="store_true", default=None, help=text)
         else:
-            parser.add_argument(*names, action=argparse.BooleanOptionalAction, help=text)
+            place.add_argument(*names, action=argparse.BooleanOptionalAction, help=text)
     parser.add_argument(
         "--config", metavar="FILE", help="YAML with these keys, or a preset's name; flags win"
     )

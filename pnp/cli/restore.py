@@ -15,12 +15,39 @@ if TYPE_CHECKING:
     from pnp.restoration.jobs import Job
     from pnp.restoration.restorer import Restorer
 
+_EXAMPLES = """
+examples:
+  pnp restore noisy.jpg -o clean.jpg                          remove noise
+  pnp restore shaken.jpg -o sharp.jpg --kernel auto           find a blur, and undo it
+  pnp restore soft.png -o sharp.png --kernel gaussian:1.6     undo a known blur
+  pnp restore small.png -o large.png --scale 2                enlarge
+  pnp restore scan.png -o mended.png --mask mask.png          fill scratches and holes
+  pnp restore stack.tif -o sharp.tif --kernel bead.tif        deconvolve a z-stack
+  pnp restore photos -o restored --recursive                  a folder with its sub-folders"""
+_GROUPS = {
+    "files": "output suffix recursive skip_existing series depth exposure region",
+    "how much": "amount effort",
+    "remove noise": "noise noise_model gain offset read_noise frames",
+    "deblur": "kernel kernel_size refine_kernel save_kernel kernel_grid kernel_step kernel_as_is "
+    "gamma highlights boundary",
+    "enlarge": "scale sampling",
+    "fill holes": "mask invert_mask grow_mask save_mask",
+    "microscope stacks": "axes voxel index",
+    "the prior": "prior weights activation strength sigma isotropic bounds",
+    "the solver": "solver step max_sweeps tol final_denoise",
+    "memory and speed": "device memory blocks halo precision",
+    "check the result": "reference report plot",
+}
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s INPUT... -o OUTPUT [options]"
+    parser.description = f"{parser.description}\n{_EXAMPLES}"
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="image files, or folders of them"
     )
-    add_settings(parser, FileOptions)
+    add_settings(parser, FileOptions, groups=_GROUPS)
 
 
 def run(arguments: argparse.Namespace) -> int:

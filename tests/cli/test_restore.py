@@ -13,6 +13,7 @@ import skimage.data
 import torch
 from PIL import Image
 
+from pnp.cli.main import build_parser
 from pnp.priors.gradient_step import GradientStep
 from pnp.restoration.watching import Watcher
 
@@ -207,3 +208,13 @@ def test_ctrl_c_between_pages_keeps_the_finished_ones(cli, monkeypatch):
     after = tifffile.imread("out.tif")
     assert after[0].std() < before[0].std() / 2 and np.array_equal(after[1:], before[1:])
     assert cli(*command)[0] == 0 and tifffile.imread("out.tif")[4].std() < before[4].std() / 2
+
+
+def test_the_help_starts_with_examples_and_groups_the_flags_by_job(cli, capsys):
+    with pytest.raises(SystemExit):
+        cli("restore", "--help")
+    text = capsys.readouterr().out
+    examples = re.findall(r"^  pnp (restore .*?)  ", text.partition("\noptions:")[0], re.M)
+    assert len(examples) > 4 and all(build_parser().parse_args(line.split()) for line in examples)
+    sections = dict(re.findall(r"^(\S.*):\n((?:  .*\n)+)", text, re.M))
+    assert "--grow-mask" in sections["fill holes"] and "--noise" not in sections["options"]
