@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pnp.errors import InputError, RunError
-from pnp.io.source import PathLike, resolved
-from pnp.runtime.files import atomic
+from pnp.io.source import PathLike, is_store, resolved
+from pnp.runtime.files import atomic, atomic_folder
 
 if TYPE_CHECKING:  # pnp.io.images imports this module, so functions import it late
     from pnp.io.images.catalogue import Format
@@ -28,7 +28,7 @@ def writing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary file that becomes `path`, and name `path` in any failure to write it."""
     try:
         resolved(path).parent.mkdir(parents=True, exist_ok=True)
-        with atomic(resolved(path)) as temporary:
+        with (atomic_folder if is_store(path) else atomic)(resolved(path)) as temporary:
             yield temporary
     except (InputError, RunError, MemoryError):
         raise
@@ -114,7 +114,12 @@ def check_distinct(
 ) -> None:
     """Refuse an output that is an input, and two outputs that are one file on any system.
     `origins` are the inputs from which the first outputs are made."""
-    sources, origin = {_identity(path): path for path in inputs}, iter(origins)
+    origin = iter(origins)
+    sources = {  # to replace a store is to remove all that lies in it
+        _identity(place): path
+        for path in inputs
+        for place in (path, *filter(is_store, resolved(path).parents))
+    }
     taken: dict[object, str] = {}
     for path in outputs:
         identity = _identity(path)
@@ -148,9 +153,13 @@ def check_place(path: PathLike) -> None:
     target = resolved(path)
     if any(len(os.fsencode(part)) > _MAX_NAME for part in target.parts):
         raise InputError(f"{path}: the name is too long; choose a shorter one")
-    if os.path.isdir(target) or os.fspath(path).endswith(("/", os.sep)):
+    if is_store(path):
+        marks = (".zgroup", "zarr.json")
+        if os.path.exists(target) and not any(os.path.exists(target / mark) for mark in marks):
+            raise InputError(f"{path}: this exists, and is no Zarr store; choose another output")
+    elif os.path.isdir(target) or os.fspath(path).endswith(("/", os.sep)):
         raise InputError(f"{path}: this is a folder; name a file in it")
-    if os.path.abspath(path).startswith(_STREAMS) or (
+    elif os.path.abspath(path).startswith(_STREAMS) or (
         os.path.exists(target) and not os.path.isfile(target)
     ):
         raise InputError(f"{path}: a pipe or a device cannot be replaced; name a file")

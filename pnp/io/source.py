@@ -20,6 +20,15 @@ class Unusable(Exception):
     """The reason why a file cannot be used. `reading` adds the file's name."""
 
 
+def is_store(path: PathLike) -> bool:
+    """Whether the name is that of a Zarr store: a folder that counts as one file."""
+    return Path(path).suffix.lower() == ".zarr"
+
+
+def is_folder(path: PathLike) -> bool:
+    return os.path.isdir(os.path.expanduser(path)) and not is_store(path)
+
+
 def lacking(what: str, module: str) -> str:
     """The line for a library that cannot be imported."""
     package = module.partition(".")[0].replace("_", "-")
@@ -44,10 +53,10 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
     """Yield the path of a regular file, and name it in any failure to decode it."""
     try:
         file = Path(os.path.expanduser(path))
-        if file.is_dir():
+        if is_folder(file):
             raise Unusable(f"this is a folder; give one {kind} file")
         file.stat()
-        if not file.is_file():
+        if not (file.is_file() or file.is_dir()):
             raise Unusable("this is a pipe or a device; save it as a file first")
         yield file
     except (InputError, MemoryError):

@@ -17,6 +17,7 @@ from pnp.io.images import Header, Picture, check_output, read_header, read_image
 from pnp.io.images.masks import check_convention, load_mask, write_mask
 from pnp.io.kernels.writer import check_kernel_output
 from pnp.io.paths import output_format
+from pnp.io.source import is_store
 from pnp.operators import Box
 from pnp.restoration import reports
 from pnp.restoration.blind import save_kernel
@@ -132,7 +133,8 @@ def _mark(job: Job, options: FileOptions) -> str:
     settings = {name: value for name, value in vars(options).items() if name not in _IMMATERIAL}
     mark = hashlib.sha256(repr((__version__, job.source.name, settings)).encode())
     for name in [str(job.source), *side_inputs(replace(options, reference=None), None)]:
-        if (path := Path(name).expanduser()).is_file():
+        root = Path(name).expanduser()
+        for path in filter(Path.is_file, sorted(root.rglob("*")) if is_store(root) else [root]):
             with path.open("rb") as file:
                 mark.update(hashlib.file_digest(file, "sha256").digest())
     return mark.hexdigest()

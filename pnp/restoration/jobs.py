@@ -17,6 +17,7 @@ from pnp.io.images.folders import list_folder
 from pnp.io.kernels.writer import check_kernel_output
 from pnp.io.paths import check_place
 from pnp.io.settings import flag
+from pnp.io.source import is_folder, is_store
 from pnp.optics import channel_names
 from pnp.restoration.options import FileOptions, Options
 from pnp.runtime.files import hidden_beside
@@ -56,20 +57,20 @@ class Job:
 
     @property
     def finished(self) -> bool:
-        return self.target.is_file() and not (self.marker.exists() or self.work.exists())
+        return self.target.exists() and not (self.marker.exists() or self.work.exists())
 
 
 def find_jobs(inputs: Sequence[str], options: FileOptions, given: Mapping[str, Any]) -> list[Job]:
     """`given` are the options as the user wrote them."""
     if not options.output:
         raise InputError("-o must name the output: a file, or a folder for several inputs")
-    batch = len(inputs) > 1 or os.path.isdir(inputs[0])
+    batch = len(inputs) > 1 or is_folder(inputs[0])
     output = Path(os.path.expanduser(options.output))
-    folder = os.path.isdir(output) or options.output.endswith(("/", os.sep))
+    folder = is_folder(output) or (options.output.endswith(("/", os.sep)) and not is_store(output))
     if batch and not folder and (output.suffix.lower() in SUFFIXES or os.path.exists(output)):
         raise InputError(f"-o {output}: several inputs need a folder as the output")
     suffix = options.suffix and "." + options.suffix.lower().lstrip(".")
-    if suffix and suffix not in SUFFIXES:
+    if suffix and suffix.removeprefix(".ome") not in SUFFIXES:
         raise InputError(f"--suffix: expected one of {' '.join(SUFFIXES)}; got {options.suffix}")
     sources = [found for name in inputs for found in _expand(Path(name), output, options.recursive)]
     references, flags = _references(sources, options), _flags(given)
@@ -91,7 +92,7 @@ def find_jobs(inputs: Sequence[str], options: FileOptions, given: Mapping[str, A
 
 def _expand(path: Path, output: Path, recursive: bool) -> list[tuple[Path, Path]]:
     """Each image, with the sub-folder that it lies in."""
-    if not os.path.isdir(path):
+    if not is_folder(path):
         return [(path, Path())]
     images, others, folders = list_folder(path, recursive, without=output)
     remedy = "name it as an input" if recursive else "--recursive takes sub-folders"
@@ -111,7 +112,7 @@ def _some(paths: list[Path]) -> str:
 
 def _references(sources: list[tuple[Path, Path]], options: FileOptions) -> list[Path | None]:
     """In a folder, each is the image with the same stem in the same sub-folder."""
-    if options.reference is None or not os.path.isdir(options.reference):
+    if options.reference is None or not is_folder(options.reference):
         return [options.reference and Path(options.reference)] * len(sources)
     root = Path(options.reference)
     clean = {

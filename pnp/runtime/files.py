@@ -53,11 +53,26 @@ def claimed(path: Path) -> Iterator[None]:
         try:
             if abandoned:
                 for part in target.parent.glob(f"{glob.escape(lock.stem)}.{'?' * 8}.part"):
-                    part.unlink()
+                    (shutil.rmtree if part.is_dir() else os.unlink)(part)
             yield
         finally:
             with suppress(OSError):  # Windows removes it on release
                 lock.unlink()
+
+
+@contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """As `atomic`, for a folder. The old one is removed only once the new one is in its place."""
+    new, old = (hidden_beside(path, f"{secrets.token_hex(4)}.{end}") for end in ("part", "old"))
+    try:
+        new.mkdir(path.stat().st_mode if path.exists() else 0o777)
+        yield new
+        if path.exists():
+            path.rename(old)
+        new.rename(path)
+        shutil.rmtree(old, ignore_errors=True)
+    finally:
+        shutil.rmtree(new, ignore_errors=True)
 
 
 @contextmanager

@@ -297,6 +297,8 @@ def test_every_outside_file(shared, tmp_path):
     pytest.importorskip("rawpy")
     refused = {}
     for source in sorted((shared / "formats").glob("*/*.*")):
+        if source.parent.name == "instruments":  # which have their own tests
+            continue
         try:
             target = copy(source, folder=tmp_path)
         except InputError as error:

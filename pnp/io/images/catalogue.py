@@ -6,7 +6,7 @@ import importlib
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
+from typing import Any
 
 from pnp.io.source import Unusable, lacking
 
@@ -34,11 +34,15 @@ class Format:
         return None
 
     @property
-    def codec(self) -> ModuleType:
-        """The module that reads and writes it, imported on first use."""
+    def codec(self) -> Any:
+        """What reads and writes it, imported on first use."""
         if self.missing:
             raise Unusable(self.missing)
-        module = self.name.lower().replace("jpeg xl", "jxl")
+        module = self.name.lower().replace("jpeg xl", "jxl").replace("-", "_")
+        if self in _INSTRUMENTS:
+            from pnp.io.images.instruments import adapter, openers
+
+            return adapter.Adapter(getattr(openers, module))
         return importlib.import_module(f"pnp.io.images.formats.{module}")
 
 
@@ -52,6 +56,22 @@ _RAW = (
     ".srf .srw .sti .x3f"
 )
 
+
+def _instrument(name: str, suffixes: str, magic: bytes, needs: str) -> Format:
+    endings = tuple(suffixes.split())
+    return Format(name, endings, magic, None, ("series",), substitute=".ome.tif", needs=needs)
+
+
+ZARR = Format("OME-Zarr", (".zarr",), rb"(?!)", None, ("pages", "series"), needs="zarr")
+_INSTRUMENTS = (
+    _instrument("CZI", ".czi", rb"ZISRAWFILE", "pylibCZIrw"),
+    _instrument("ND2", ".nd2", rb"\xda\xce\xbe\x0a", "nd2"),
+    _instrument("LIF", ".lif", rb"\x70\0\0\0....\x2a", "liffile"),
+    _instrument("MRC", ".mrc .mrcs .map .rec .st", rb".{208}MAP ..\0\0", "mrcfile"),
+    _instrument("DICOM", ".dcm .dicom .ima", rb".{128}DICM", "pydicom"),
+    _instrument("NIfTI", ".nii", rb".{344}n\+1\0|....n\+2\0", "nibabel"),
+    ZARR,
+)
 FORMATS = (
     Format("PNG", (".png",), rb"\x89PNG", _16, (*_TAGS, "alpha", "png_chunks")),
     Format(
@@ -73,7 +93,7 @@ FORMATS = (
         (*_TAGS, "alpha", "pages", "series", "imagej", "ome"),
     ),
     Format("WebP", (".webp",), rb"RIFF....WEBP", _8, _WEB, 16383),
-    Format("AVIF", (".avif",), rb"....ftyp(....)*avi[fs]", _8, _WEB, 16384),
+    Format("AVIF", (".avif",), rb"....ftyp(....){0,5}avi[fs]", _8, _WEB, 16384),
     Format(
         "HEIC",
         (".heic", ".heif", ".hif"),
@@ -101,11 +121,18 @@ FORMATS = (
         ("pages", "series", "fits"),
         needs="astropy",
     ),
+    *_INSTRUMENTS,
 )
 BY_SUFFIX = {suffix: entry for entry in FORMATS for suffix in entry.suffixes}
 SUFFIXES = tuple(suffix for suffix, entry in BY_SUFFIX.items() if not entry.substitute)
 """The suffixes that can be written."""
-_PACKED = {".fits.fz": ".fits", ".fit.fz": ".fits", ".fts.fz": ".fits", ".fz": ".fits"}
+_PACKED = {
+    ".fits.fz": ".fits",
+    ".fit.fz": ".fits",
+    ".fts.fz": ".fits",
+    ".fz": ".fits",
+    ".nii.gz": ".nii",
+}
 
 _FOREIGN = {
     rb"GIF8": "a GIF",
@@ -133,13 +160,14 @@ def named_format(path: Path) -> Format | None:
 
 
 def recognise(file: Path) -> Format | None:
-    """The format that a file's first bytes announce. Most raw files are TIFFs or announce
-    nothing, so their names count."""
+    """The format that a file's first bytes announce. Raw files and instruments' own may be TIFFs
+    or announce nothing, so their names count."""
+    if file.is_dir():
+        return ZARR
     start, named = _start(file), named_format(file)
     found = next((entry for entry in FORMATS if re.match(entry.magic, start, re.DOTALL)), None)
-    if named and named.name == "RAW" and start and (found is None or found.name == "TIFF"):
-        return named
-    return found
+    by_name = named and (named.name == "RAW" or named in _INSTRUMENTS)
+    return named if by_name and start and (found is None or found.name == "TIFF") else found
 
 
 def describe_foreign(file: Path) -> str | None:
@@ -152,4 +180,4 @@ def describe_foreign(file: Path) -> str | None:
 
 def _start(file: Path) -> bytes:
     with file.open("rb") as stream:
-        return stream.read(32)
+        return stream.read(348)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pnp.errors import InputError, notes
 from pnp.io.images.catalogue import named_format
-from pnp.io.source import PathLike, resolved
+from pnp.io.source import PathLike, is_store, resolved
 
 
 class Listing(NamedTuple):
@@ -35,6 +35,9 @@ def list_folder(folder: PathLike, recursive: bool = False, without: Path | None 
         for path in [Path(parent, name) for name in folders]:
             if path.name.startswith(".") or (without and resolved(path) == resolved(without)):
                 folders.remove(path.name)
+            elif is_store(path):
+                folders.remove(path.name)
+                found.images.append(path)
             elif not recursive or path.is_symlink():
                 folders.remove(path.name)
                 found.folders.append(path)

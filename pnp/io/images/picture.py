@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,6 +18,11 @@ MAX_PIXELS = 10**9
 MAX_PAGES = 100_000
 MAX_CHANNELS = 1024
 MAX_SAMPLES = 16 * 10**9
+NANOMETRES = {
+    **dict.fromkeys(("um", "µm", "μm", r"\u00b5m", "micron", "microns", "micrometer"), 1e3),
+    **{"pm": 1e-3, "å": 0.1, "nm": 1.0, "mm": 1e6, "cm": 1e7, "m": 1e9, "angstrom": 0.1},
+    **{"picometer": 1e-3, "nanometer": 1.0, "millimeter": 1e6, "centimeter": 1e7, "meter": 1e9},
+}
 
 _STRIP = 1 << 17  # samples converted at a time
 _OVERHEAD = 32 * 10**6  # the codec's library and the strips
@@ -82,6 +88,7 @@ class Metadata:
     stack: Axes = ()  # with Q or I for an axis that has no name
     voxel: Voxel | None = None
     channel_names: tuple[str, ...] = ()
+    measured: bool = False  # it is in an instrument's own format
     rank: int = 2  # of a .npy
     comment: bytes | None = None  # of a JPEG
     software: str = ""  # of an output: the program and the command that made it
@@ -143,6 +150,15 @@ def chosen_series(series: list[T], choice: int | None) -> list[T]:
 def named(stack: Axes) -> Axes:
     """The axes, or none if the file names none of them."""
     return () if all(axis in "QI" for axis, _ in stack) else stack
+
+
+def positions_and_axes(stack: Axes, pages: int) -> tuple[int, dict[str, int]]:
+    """As OME has them: some of T, C and Z. Pages that have no name count as times."""
+    axes = dict(stack)
+    positions = axes.pop("R") if stack and stack[0][0] == "R" else 1
+    if not (axes.keys() <= set("TCZ") and positions * math.prod(axes.values()) == pages):
+        axes = {"T": pages // positions}
+    return positions, axes
 
 
 def strips(height: int, row_size: int) -> Iterator[slice]:

@@ -15,7 +15,7 @@ _LINEAR = 0.05  # how far from 1 the exponent of a linear curve may be
 def is_encoded(picture: Picture) -> bool:
     """What the file's colour description says or, failing that, what its kind implies."""
     kept, (pages, *_, channels) = picture.metadata, picture.samples.shape
-    if kept.imagej is not None or kept.ome is not None or kept.fits:
+    if kept.imagej is not None or kept.ome is not None or kept.fits or kept.measured:
         return False
     chunks = dict(kept.png_chunks)
     if len(chunks.get(b"cICP", b"")) > 1:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pnp.errors import InputError, notes
 from pnp.io.images import exif, profiles, xmp
-from pnp.io.images.catalogue import Format
+from pnp.io.images.catalogue import ZARR, Format
 from pnp.io.images.exposure import display_stops
 from pnp.io.images.levels import Levels
 from pnp.io.images.picture import Metadata, Picture, opaque
@@ -67,7 +67,8 @@ def write_image(
     lost: list[str] = []
     raster = Raster(pages, shape, *storage(chosen, like, str(depth)), None, Metadata())
     if like:
-        if Path(path).stem.lower().endswith(".ome") and "ome" in chosen.holds:
+        named_ome = Path(path).stem.lower().endswith(".ome")
+        if "ome" in chosen.holds and (named_ome or like.metadata.measured):
             from pnp.io.images.formats import ome
 
             like = ome.described(like)
@@ -79,8 +80,14 @@ def write_image(
         if software := software.encode("unicode_escape").decode():
             raster = replace(raster, metadata=replace(raster.metadata, software=software))
         raster = replace(raster, metadata=_held(raster, chosen, like, lost))
-    with writing(path) as temporary, temporary.open("w+b") as stream:
-        chosen.codec.write(stream, raster)
+    with writing(path) as temporary:
+        if chosen is ZARR:
+            from pnp.io.images.instruments import zarr_writer
+
+            zarr_writer.write(temporary, raster)
+        else:
+            with temporary.open("w+b") as stream:
+                chosen.codec.write(stream, raster)
     if raster.clipping.matters(measured=bool(like and not like.encoded and not raster.to_srgb)):
         lost.append(
             f"{raster.clipping.count:,} values lie outside the range of {raster.dtype.name} and "

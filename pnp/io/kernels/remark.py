@@ -16,6 +16,8 @@ def remark_on(relative_error: float) -> str:
 
 def read_relative_error(file: Path) -> float:
     """0 if the file has no remark."""
+    if file.is_dir():
+        return 0.0
     with file.open("rb") as stream:
         head = stream.read(_REACH)
         stream.seek(max(file.stat().st_size - _REACH, 0))

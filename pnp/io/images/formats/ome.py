@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element
 import tifffile
 
 from pnp.errors import notes
-from pnp.io.images.picture import Picture
+from pnp.io.images.picture import Picture, positions_and_axes
 from pnp.io.images.raster import Raster
 
 _TYPES = {"float32": "float", "float64": "double"}
@@ -38,17 +38,13 @@ def _all_pixels(description: str) -> list[dict[str, str]]:
 
 
 def described(picture: Picture) -> Picture:
-    """With a description of its axes, voxel and channels, if it has none. Pages that have no
-    name count as times."""
+    """With a description of its axes, voxel and channels, if it has none."""
     kept, (pages, height, width, samples) = picture.metadata, picture.samples.shape
     if kept.ome:
         return picture
-    stack = list(kept.stack or [("Q", pages)] * (pages > 1))
-    positions = stack.pop(0)[1] if stack and stack[0][0] == "R" else 1
-    if not {name for name, _ in stack} <= set("TZC"):
-        stack = [("T", pages // positions)]
+    positions, stack = positions_and_axes(kept.stack, pages)
     samples += picture.alpha is not None
-    axes = dict(stack) | {"Y": height, "X": width} | ({"S": samples} if samples > 1 else {})
+    axes = stack | {"Y": height, "X": width} | ({"S": samples} if samples > 1 else {})
     sides = zip("ZYX", kept.voxel or (None,) * 3, strict=True)
     facts: dict[str, Any] = {f"PhysicalSize{axis}": side / 1000 for axis, side in sides if side}
     if len(kept.channel_names) == axes.get("C", 1):

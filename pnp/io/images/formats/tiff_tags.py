@@ -11,16 +11,12 @@ from tifffile import PHOTOMETRIC, TiffFile, TiffFileError
 
 from pnp.io.images import exif
 from pnp.io.images.formats import ome
-from pnp.io.images.picture import Axes, Metadata, Voxel
+from pnp.io.images.picture import NANOMETRES, Axes, Metadata, Voxel
 
 # What tifffile works out again from the array, and what would be stale after resizing.
 _IMAGEJ_LAYOUT = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
 _IMAGEJ_SHAPES = {"ROI", "Overlays"}
 _IMAGEJ_TEXTS = {"Info", "Labels"}  # stored as UTF-16, outside the description
-_NANOMETRES = {
-    **{"pm": 1e-3, "å": 0.1, "nm": 1.0, "nanometer": 1.0, "mm": 1e6, "cm": 1e7, "m": 1e9},
-    **dict.fromkeys(("um", "µm", "μm", r"\u00b5m", "micron", "microns", "micrometer"), 1e3),
-}
 XMP, IPTC, CFA_SIZE, CFA_PATTERN = 700, 33723, 33421, 33422
 _UNKEPT = {34735: "GeoTIFF position", 37724: "layer data"}
 
@@ -153,7 +149,7 @@ def _place(part: Any) -> int:
 
 
 def _length(size: object, unit: object) -> float | None:
-    factor = _NANOMETRES.get(str(unit).lower())
+    factor = NANOMETRES.get(str(unit).lower())
     usable = isinstance(size, int | float) and 0 < abs(size) < math.inf
     return abs(size) * factor if factor and usable else None  # type: ignore[arg-type]
 

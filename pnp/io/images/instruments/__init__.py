@@ -1,0 +1,1 @@
+"""Formats of microscopes and scanners, each read by its own library."""
