@@ -97,6 +97,17 @@ def test_positions_that_differ_are_restored_one_at_a_time(cli, first, size):
     assert read_header("out.tif").voxel == pytest.approx((300, 100, 100))
 
 
+def test_a_position_in_its_own_file_has_its_own_voxel(tmp_path):
+    place = '<TiffData IFD="0" PlaneCount="6"><UUID FileName="%s">urn:uuid:%s</UUID></TiffData>'
+    first, second = (DESCRIPTION % (place % (name, name)) for name in ("a.ome.tif", "b.ome.tif"))
+    second = second[second.index("<Image") :].replace('"0.1"', '"0.2"').replace(":0", ":1")
+    description = first.replace("</OME>", second).encode()
+    tifffile.imwrite(
+        tmp_path / "b.ome.tif", STACK, ome=False, metadata=None, description=description
+    )
+    assert read_header(tmp_path / "b.ome.tif").voxel == pytest.approx((300, 200, 200))
+
+
 def test_imagej_leaves_out_a_spacing_of_one(tmp_path):
     metadata = {"axes": "ZCYX", "unit": "um"}
     tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True, resolution=(4, 4), metadata=metadata)

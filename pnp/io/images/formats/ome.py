@@ -19,22 +19,27 @@ from pnp.io.images.raster import Raster
 _TYPES = {"float32": "float", "float64": "double"}
 
 
-def sizes(description: str, image: int) -> list[tuple[float | None, str]]:
-    """An image's physical sizes along z, y and x, each with its unit."""
+def sizes(description: str, name: str, image: int) -> list[tuple[float | None, str]]:
+    """The sizes along z, y and x of an image in the file of this name, each with its unit."""
     found: list[tuple[float | None, str]] = [(None, "")] * 3
     with suppress(ElementTree.ParseError, IndexError):
-        pixels = _all_pixels(description)[image]
-        for index, name in enumerate(f"PhysicalSize{axis}" for axis in "ZYX"):
+        pixels = _own_pixels(description, name)[image]
+        for index, key in enumerate(f"PhysicalSize{axis}" for axis in "ZYX"):
             with suppress(KeyError, ValueError):
-                found[index] = float(pixels[name]), pixels.get(f"{name}Unit", "µm")
+                found[index] = float(pixels[key]), pixels.get(f"{key}Unit", "µm")
     return found
 
 
 @functools.lru_cache(maxsize=1)
-def _all_pixels(description: str) -> list[dict[str, str]]:
-    return [
-        pixels.attrib for pixels in ElementTree.fromstring(description).iterfind(".//{*}Pixels")
-    ]
+def _own_pixels(description: str, name: str) -> list[dict[str, str]]:
+    images = _parsed(description).findall("Image")
+    return [pixels.attrib for own in _in_file(images, name) for pixels in own.findall("Pixels")]
+
+
+def _in_file(images: list[Element], name: str) -> list[Element]:
+    """Of an acquisition in several files, each describes the images of all."""
+    own = [i for i in images if any(u.get("FileName") == name for u in i.iter("UUID"))]
+    return own or images
 
 
 def described(picture: Picture) -> Picture:
@@ -65,8 +70,7 @@ def for_pages(description: str, series: list[Any], name: str, skip: int) -> str 
         root = _parsed(description)
         images = root.findall("Image")
         if len(images) != len(series):
-            own = [i for i in images if any(u.get("FileName") == name for u in i.iter("UUID"))]
-            images = (own or images)[skip : skip + len(series)]
+            images = _in_file(images, name)[skip : skip + len(series)]
         for other in set(root.findall("Image")) - set(images):
             root.remove(other)
         first = 0

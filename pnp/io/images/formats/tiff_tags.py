@@ -127,7 +127,7 @@ def is_uneven(series: list[Any]) -> bool:
 def voxel(part: Any) -> Voxel | None:
     """A series' voxel, if ImageJ's or OME's description gives it in a unit of length."""
     tiff = part.parent
-    if tiff.is_ome and (sizes := ome.sizes(tiff.ome_metadata, _place(part)))[2][0]:
+    if tiff.is_ome and (sizes := ome.sizes(tiff.ome_metadata, tiff.filename, _place(part)))[2][0]:
         z, y, x = (_length(*size) for size in sizes)
     elif tiff.is_imagej and (resolution := _resolution(tiff.pages.first, True)):
         stored = tiff.imagej_metadata or {}
