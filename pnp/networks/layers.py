@@ -64,13 +64,10 @@ _TIMES_SLOPE: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 }
 
 
-def _convolve(
-    x: Tensor, weight: Tensor, transposed: bool = False, bias: Tensor | None = None
-) -> Tensor:
+def _convolve(x: Tensor, weight: Tensor, transposed: bool = False) -> Tensor:
     if winograd.supports(x, weight):
-        y = _Winograd.apply(x, weight, transposed)
-        return y if bias is None else y + bias[:, None, None]
-    return (F.conv_transpose2d if transposed else F.conv2d)(x, cast(weight, x), bias, padding=1)
+        return _Winograd.apply(x, weight, transposed)
+    return (F.conv_transpose2d if transposed else F.conv2d)(x, cast(weight, x), padding=1)
 
 
 def _added(skip: Tensor, x: Tensor, weight: Tensor, transposed: bool = False) -> Tensor:
@@ -90,14 +87,15 @@ def _added(skip: Tensor, x: Tensor, weight: Tensor, transposed: bool = False) ->
 
 
 def _activated(block: Block, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The activation's input and output."""
-    f, shift = FUNCTIONS[block.activation], block.shift
+    """The activation's input and output. A shift that all images share is a convolution's bias."""
+    f, shift, weight = FUNCTIONS[block.activation], block.shift, block.first.weight
     if shift is None:
-        return (z := _convolve(x, block.first.weight)), f(z)
-    bias = derived(shift, ("bias", x.dtype), lambda: shift.flatten().to(x.dtype))
+        return (z := _convolve(x, weight)), f(z)
     offset = derived(shift, ("offset", x.dtype), lambda: f(shift.to(x.dtype)))
-    z = _convolve(x, block.first.weight, bias=bias)
-    return z, f(z) - offset if torch.is_grad_enabled() else f(z).sub_(offset)
+    if torch.is_grad_enabled() or len(shift) > 1 or winograd.supports(x, weight):
+        return (z := _convolve(x, weight) + shift.to(x.dtype)), f(z) - offset
+    bias = derived(shift, ("bias", x.dtype), lambda: shift.flatten().to(x.dtype))
+    return (z := F.conv2d(x, cast(weight, x), bias, padding=1)), f(z).sub_(offset)
 
 
 def run_block(block: Block, x: Tensor, overwrite: bool, keep: bool) -> tuple[Tensor, Transpose]:
