@@ -1,7 +1,7 @@
-# The bundled colour prior: pnp train --config train-colour --data FOLDER -o colour.safetensors
+# The bundled colour prior's last stage:
+# pnp train --config train-colour --data FOLDER -o colour.safetensors
 version: 1
-init: colour-v1
-equivariant: true
+init: colour
 steps: 17700
 batch: 8
 patch: 76

@@ -1,8 +1,8 @@
 version: 1
 description: The default prior for colour images, for any σ and any units.
 recipe: >-
-  5.9 core-hours in all: colour-v1's 85 minutes, about 145 to convert it with --equivariant and
-  train it on 64-pixel patches, and 125 as in configs/train-colour.yaml. Stored as float16.
+  5.9 core-hours in all: 85 minutes as a network that depended on units, about 145 on 64-pixel
+  patches after making it equivariant, and 125 as in configs/train-colour.yaml. Stored as float16.
 data: >-
   BSDS500 (Arbeláez, Maire, Fowlkes and Malik; 396 of its training and test images), T91 (Yang,
   Wright, Huang and Ma) and General-100 (Dong, Loy and Tang), less any that match a test image;

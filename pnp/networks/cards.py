@@ -19,6 +19,16 @@ from pnp.runtime.files import bundled
 Rules = dict[str, dict[str, list[float]]]
 """For each kind of task, the coefficients of `strength` and `sigma`; see `priors/rules.py`."""
 
+_FIRST_RELEASE = {  # for files of networks that are normalised but not equivariant
+    "halo": 16,
+    "defaults": {
+        "deblur": {"strength": [0.0904, 1.49, 0.37], "sigma": [0.0495, 0.28, -0.03]},
+        "enlarge": {"strength": [0.137, 1.57, -0.13], "sigma": [0.0414, 0.27, 0.03]},
+        "inpaint": {"strength": [0.394, 1.2, -0.12], "sigma": [0.0285, 0.2, 0.06]},
+        "denoise": {"strength": [0.0414, 0.11, 0], "sigma": [0.0305, 1.02, 0]},
+    },
+}
+
 
 @dataclass(frozen=True)
 class Model:
@@ -44,7 +54,7 @@ def relative_card(shape: Architecture | None) -> dict[str, Any]:
     """The card whose halo and defaults best suit a network that has none."""
     if shape is None or not shape.normalised:
         return read_card("gsdrunet")
-    return read_card(bundled_name(shape.channels) + ("" if shape.equivariant else "-v1"))
+    return read_card(bundled_name(shape.channels)) if shape.equivariant else _FIRST_RELEASE
 
 
 def load_model(weights: str | os.PathLike[str], activation: str | None = None) -> Model:

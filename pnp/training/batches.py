@@ -2,11 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
+import os
+import signal
+import sys
+from collections import abc
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from pnp.training.artefacts import spoil
 from pnp.training.data import Patches
@@ -16,44 +24,97 @@ from pnp.training.recipe import Recipe
 _SHARES = {"generated": 0.1, "artefacts": 0.25, "quieter": 0.125}
 _GREY = 0.06  # of a colour model's patches, as black-and-white photographs have grey noise
 _LOUDEST_QUIET = 0.85  # of σ
+_MOST_WORKERS = 16
 
 
 class Batch(NamedTuple):
-    """D(noisy, σ) is to give `target`. Where `quiet` is true, `noisy` has less noise than σ, and
+    """D(noisy, σ) is to give `target`. The first `quiet` patches have less noise than σ, and their
     `target` has the rest added: D is to give what it makes of that."""
 
     noisy: Tensor
     sigma: Tensor
     target: Tensor
-    quiet: np.ndarray
+    quiet: int
 
 
-def draw_batch(recipe: Recipe, data: Patches, channels: int, mixed: bool, index: int) -> Batch:
-    """Unless `mixed`, or the recipe says otherwise, these are photographs with white noise."""
-    random, count = np.random.default_rng([recipe.seed, index]), recipe.batch
-    clean = data.draw(count, channels, random).numpy()
-    strata = (np.arange(count) + random.random(count)) / count
-    spread = (recipe.sigma_max - recipe.sigma_min) * strata ** (1.5 if recipe.balanced else 1)
-    sigma = (recipe.sigma_min + spread).astype(np.float32).reshape(-1, 1, 1, 1)
-    noise = random.standard_normal(clean.shape, np.float32)
-    generated, artefacts, quieter = (
-        default * mixed if (given := getattr(recipe, name)) is None else given
-        for name, default in _SHARES.items()
-    )
-    for i in np.flatnonzero(random.random(count) < generated):
-        clean[i] = generate(recipe.patch, channels, random)
-    roles = (random.permutation(count) + random.random()) / count
-    quiet, spoilt = roles < quieter, roles > 1 - artefacts
-    if mixed and channels == 3:
-        grey = ~quiet & ~spoilt & (random.random(count) < _GREY)
-        clean[grey], noise[grey] = clean[grey].mean(1, keepdims=True), noise[grey, :1] / 3**0.5
-    noisy = clean + sigma * noise
-    for i in np.flatnonzero(spoilt & ~quiet):
-        noisy[i], sigma[i] = spoil(clean[i], sigma[i].item(), random)
-    for i in np.flatnonzero(quiet):
-        share = random.uniform(0, _LOUDEST_QUIET)
-        noisy[i] = clean[i] + share * sigma[i] * noise[i]
-        clean[i] = noisy[i] + np.sqrt(1 - share**2) * sigma[i] * random.standard_normal(
-            noise[i].shape
+@dataclass(frozen=True)
+class Batches(Dataset[Batch]):
+    """Each step's batch, or one process's `share` of it. Unless `mixed`, or the recipe says
+    otherwise, these are photographs with white noise."""
+
+    recipe: Recipe
+    data: Patches
+    channels: int
+    mixed: bool
+    share: slice
+
+    def __getitem__(self, index: int) -> Batch:
+        recipe, count = self.recipe, self.recipe.batch
+        random = np.random.default_rng([recipe.seed, index])
+        strata = (np.arange(count) + random.random(count)) / count
+        spread = (recipe.sigma_max - recipe.sigma_min) * strata ** (1.5 if recipe.balanced else 1)
+        sigmas = (recipe.sigma_min + spread).tolist()
+        roles = (random.permutation(count) + random.random()) / count
+        mine = sorted(range(count)[self.share], key=roles.__getitem__)
+        pairs = [
+            self._pair(sigmas[i], roles[i], np.random.default_rng([recipe.seed, index, i + 1]))
+            for i in mine
+        ]
+        noisy, sigma, target = (
+            torch.from_numpy(np.array(part, np.float32)) for part in zip(*pairs, strict=True)
         )
-    return Batch(torch.from_numpy(noisy), torch.from_numpy(sigma), torch.from_numpy(clean), quiet)
+        quiet = int((roles[mine] < self._share_of("quieter")).sum())
+        return Batch(noisy, sigma.view(-1, 1, 1, 1), target, quiet)
+
+    def _share_of(self, kind: str) -> float:
+        given = getattr(self.recipe, kind)
+        return _SHARES[kind] * self.mixed if given is None else given
+
+    def _pair(
+        self, sigma: float, role: float, random: Generator
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        if random.random() < self._share_of("generated"):
+            clean = generate(self.recipe.patch, self.channels, random)
+        else:
+            clean = self.data.draw(1, self.channels, random)[0].numpy()
+
+        def noise(size: float, channels: int = self.channels) -> np.ndarray:
+            return size * random.standard_normal((channels, *clean.shape[1:]), np.float32)
+
+        if role < self._share_of("quieter"):
+            part = random.uniform(0, _LOUDEST_QUIET)
+            noisy = clean + noise(part * sigma)
+            return noisy, sigma, noisy + noise((1 - part**2) ** 0.5 * sigma)
+        if role > 1 - self._share_of("artefacts"):
+            return *spoil(clean, sigma, random), clean
+        if self.mixed and self.channels == 3 and random.random() < _GREY:
+            clean[:] = clean.mean(0)
+            return clean + noise(sigma / 3**0.5, 1), sigma, clean
+        return clean + noise(sigma), sigma, clean
+
+
+def stream(batches: Batches, first: int, device: torch.device) -> abc.Generator[Batch, None, None]:
+    """The batches from step `first` on, on the device. Workers draw them ahead of a GPU."""
+    workers = batches.recipe.workers if sys.platform == "linux" else 0  # a fork shares the images
+    if workers is None:
+        cores = len(os.sched_getaffinity(0)) // int(os.environ.get("LOCAL_WORLD_SIZE") or 1)
+        workers = min(max(cores - 1, 0), _MOST_WORKERS) if device.type == "cuda" else 0
+    loader = DataLoader(
+        batches,
+        batch_size=None,
+        sampler=itertools.count(first),
+        num_workers=workers,
+        pin_memory=device.type == "cuda",
+        worker_init_fn=_ignore_signals,
+        multiprocessing_context="fork" if workers else None,
+        generator=torch.Generator(),
+    )
+    for *tensors, quiet in loader:
+        noisy, sigma, target = (t.to(device, non_blocking=t.is_pinned()) for t in tensors)
+        yield Batch(noisy, sigma, target, quiet)
+
+
+def _ignore_signals(worker: int) -> None:
+    """Ctrl-C reaches the workers too, but the run must finish its step and save."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)

@@ -10,10 +10,21 @@ from pnp.io.settings import Settings, choice, integer, integers, number, path, s
 from pnp.io.values import parse_switch
 from pnp.networks.architecture import ACTIVATIONS
 
-SHAPE = ("widths", "blocks", "fold", "activation", "normalised", "equivariant")
+SHAPE = ("widths", "blocks", "fold", "activation", "normalised")
 """The settings that describe a new network."""
 
-FREE = ("data", "output", "steps", "minutes", "resume", "device", "plot", "save_minutes", "refit")
+FREE = {
+    "data",
+    "output",
+    "steps",
+    "minutes",
+    "resume",
+    "device",
+    "workers",
+    "plot",
+    "save_minutes",
+    "refit",
+}
 """The settings that may change when a run is resumed."""
 
 
@@ -38,10 +49,7 @@ class Recipe(Settings):
     fold: int | None = setting(None, integer(1, 8), "F", "F×F pixels enter the network as one")
     activation: str | None = setting(None, choice(*ACTIVATIONS), "NAME", ", ".join(ACTIVATIONS))
     normalised: bool | None = setting(
-        None, parse_switch, "", "scale the input by σ and predict the residual"
-    )
-    equivariant: bool | None = setting(
-        None, parse_switch, "", "the result does not depend on units (default: if normalised)"
+        None, parse_switch, "", "our design, which ignores units; or else GS-DRUNet's"
     )
     batch: int = setting(8, integer(1), "N", "patches a step, over all processes")
     patch: int = setting(64, integer(8, 4096), "PIXELS", "side of a patch")
@@ -51,7 +59,7 @@ class Recipe(Settings):
         True, parse_switch, "", "favour low noise, in sampling and in the loss's weights"
     )
     generated: float | None = setting(
-        None, number(0, 1), "SHARE", "of drawn patches: text, stars… (default: 0.1 if equivariant)"
+        None, number(0, 1), "SHARE", "of drawn patches: text, stars… (default: 0.1 if normalised)"
     )
     artefacts: float | None = setting(
         None,
@@ -73,6 +81,9 @@ class Recipe(Settings):
     decay: float = setting(0.4, number(0, 1), "SHARE", "last share of the run: the rate falls to 0")
     refit: bool = setting(True, parse_switch, "", "after --init, fit the default strength again")
     device: str = setting("auto", str, "NAME", "auto, cpu, cuda, cuda:N or mps")
+    workers: int | None = setting(
+        None, integer(0, 256), "N", "processes that draw patches (default: a GPU gets up to 16)"
+    )
     mixed_precision: bool | None = setting(
         None, parse_switch, "", "bfloat16 inside the network (default: on CUDA)"
     )

@@ -7,6 +7,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,9 @@ from pnp.io.settings import flag
 from pnp.networks.tensors import read_tensors
 from pnp.networks.weights import save_network
 from pnp.runtime import distributed
+from pnp.runtime.devices import tuned_convolutions
 from pnp.runtime.interrupts import deferred_interrupt
+from pnp.training.batches import stream
 from pnp.training.data import Patches
 from pnp.training.recipe import FREE, Recipe
 from pnp.training.start import random_network, starting_network
@@ -67,7 +70,7 @@ def complete(given: Mapping[str, Any], config: str | Path | None = None) -> Reci
 
 def train(recipe: Recipe, observe: Observer | None = None) -> Outcome:
     """Write the averaged weights to `recipe.output`, and the state to resume from beside them."""
-    with distributed.joined(recipe.device) as device:
+    with distributed.joined(recipe.device) as device, tuned_convolutions():
         return _Run(recipe, device).finish(observe)
 
 
@@ -108,13 +111,14 @@ class _Run:
 
     def finish(self, observe: Observer | None) -> Outcome:
         recipe, losses, due = self.recipe, [], self.seconds + 60 * self.recipe.save_minutes
-        with deferred_interrupt() as asked:
+        batches = stream(self.trainer.batches, self.step, self.trainer.device)
+        with deferred_interrupt() as asked, closing(batches):
             stop, began = False, time.monotonic() - self.seconds
             while not stop and (spent := recipe.progress(self.step, self.seconds)) < 1:
                 if self.plateau is None and spent > 1 - recipe.decay:
                     self.plateau = self._snapshot()
                 rate_factor = recipe.rate_factor(self.step, self.seconds)
-                losses.append(self.trainer.step(self.step, rate_factor))
+                losses.append(self.trainer.step(self.step, next(batches), rate_factor))
                 self.step += 1
                 clocks, stops = zip(
                     *distributed.gather((time.monotonic() - began, asked.is_set())), strict=True

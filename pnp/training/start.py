@@ -9,31 +9,27 @@ import torch
 from pnp.errors import InputError
 from pnp.io.settings import flag
 from pnp.networks.architecture import Architecture
-from pnp.networks.cards import Rules, load_model, relative_card
-from pnp.networks.unet import Block, UNet
+from pnp.networks.cards import Rules, load_model
+from pnp.networks.unet import UNet
 from pnp.networks.weights import build_network
 from pnp.training.recipe import SHAPE, Recipe
 
 _DEFAULT = Architecture(3, (32, 64, 128), (1, 2, 2), "silu", fold=1, normalised=True)
 _GAINS = {"second": 0.3, "tail": 0.2}  # small branches start every block near the identity
 _SHIFT = 0.5
-_TYPICAL_SIGMA = 0.08
 
 
 def starting_network(recipe: Recipe, data_channels: int) -> tuple[UNet, Rules | None]:
     """A new network, or the one that `--init` names together with its tuned defaults."""
     shape = {name: getattr(recipe, name) for name in SHAPE if getattr(recipe, name) is not None}
     if recipe.init is None:
-        shape.setdefault("equivariant", recipe.normalised is not False)
+        shape["equivariant"] = recipe.normalised is not False
         architecture = dataclasses.replace(
             _DEFAULT, channels=recipe.channels or data_channels, **shape
         )
         return random_network(architecture, recipe.seed), None
     model = load_model(recipe.init, recipe.activation)
     network, rules = model.network, model.rules
-    if recipe.equivariant and not network.architecture.equivariant:
-        network = _to_equivariant(network)
-        rules = relative_card(network.architecture)["defaults"]
     for name, value in shape.items():
         if value != getattr(network.architecture, name):
             typed = flag(f"no_{name}" if value is False else name)
@@ -59,25 +55,6 @@ def random_network(architecture: Architecture, seed: int) -> UNet:
         inputs = shape[0] if layer == "up" else shape[1:].numel()
         tensors[name] = torch.randn(shape, generator=generator) * _GAINS.get(layer, 1) / inputs**0.5
     return build_network(architecture, tensors)
-
-
-@torch.no_grad()
-def _to_equivariant(network: UNet) -> UNet:
-    """Nearly the same denoiser at a typical σ: what reaches each activation from a blank image
-    becomes its shift."""
-    shape = dataclasses.replace(network.architecture, equivariant=True)
-    tensors = dict(network.state_dict())
-    tensors["head.weight"] = tensors["head.weight"][:, : network.folded]
-    for name, block in network.named_modules():
-        if isinstance(block, Block):
-
-            def record(_: object, __: object, z: torch.Tensor, name: str = name) -> None:
-                middle = z.chunk(4, 2)[1].chunk(4, 3)[1]
-                tensors[f"{name}.shift"] = middle.mean((2, 3), keepdim=True)
-
-            block.first.register_forward_hook(record)
-    network(torch.zeros(1, shape.channels, 32 * shape.stride, 32 * shape.stride), _TYPICAL_SIGMA)
-    return build_network(shape, tensors)
 
 
 def _to_grey(network: UNet) -> UNet:

@@ -86,6 +86,7 @@ def damaged(path: Path) -> InputError:
 
 
 def _saved_run(tensors: dict[str, Tensor], facts: dict[str, Any]) -> SavedRun:
+    facts["settings"].pop("equivariant", None)  # a former setting, which the architecture holds
     recipe, snapshots = Recipe(**facts["settings"]), {}
     if not (recipe.data and recipe.output and (recipe.steps or recipe.minutes)):
         raise ValueError("the settings are incomplete")

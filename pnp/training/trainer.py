@@ -7,17 +7,16 @@ from __future__ import annotations
 
 import copy
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from pnp.errors import InputError
+from pnp.errors import InputError, notes, out_of_memory
 from pnp.networks.gradient import residual
 from pnp.networks.unet import UNet
 from pnp.runtime import distributed
 from pnp.runtime.devices import has_bfloat16
-from pnp.training.batches import draw_batch
+from pnp.training.batches import Batch, Batches
 from pnp.training.data import Patches
 from pnp.training.optimizer import Optimizer
 from pnp.training.recipe import Recipe
@@ -28,17 +27,18 @@ _AVERAGED_SHARE = 0.02
 
 
 class _GradientStep(nn.Module):
-    def __init__(self, network: UNet) -> None:
+    def __init__(self, network: UNet, mixed: bool = False) -> None:
         super().__init__()
-        self.network = network
+        self.network, self._mixed = network, mixed
 
     def forward(self, x: Tensor, sigma: float | Tensor) -> Tensor:
-        r, pullback = residual(self.network, x, sigma)
-        return x - pullback(r)
+        with torch.autocast(x.device.type, torch.bfloat16, self._mixed, cache_enabled=False):
+            r, pullback = residual(self.network, x, sigma)
+            return x - pullback(r)
 
 
 class Trainer:
-    """The weights, their running average and the optimizer. A step's data follow from its index."""
+    """The weights, their running average and the optimizer."""
 
     def __init__(self, recipe: Recipe, network: UNet, data: Patches, device: torch.device) -> None:
         if recipe.batch % distributed.size():
@@ -51,11 +51,27 @@ class Trainer:
         method = recipe.optimizer or ("muon" if network.architecture.normalised else "adam")
         self._optimizer = Optimizer(self.network, method == "muon", recipe.weight_decay)
         self._rate = recipe.learning_rate or _RATES[method][recipe.init is not None]
-        self._denoise: nn.Module = _GradientStep(self.network)
+        automatic = device.type == "cuda" and has_bfloat16(device)
+        mixed = automatic if recipe.mixed_precision is None else recipe.mixed_precision
+        self._denoise: nn.Module = _GradientStep(self.network, mixed).train()
+        self._teacher = _GradientStep(self.average, mixed and device.type == "cuda")
+        shape, mine = network.architecture, slice(distributed.rank(), None, distributed.size())
+        self.batches = Batches(recipe, data, shape.channels, shape.equivariant, mine)
+        if device.type == "cuda":
+            self._record()
         if distributed.size() > 1:
             self._denoise = DistributedDataParallel(self._denoise)
-        automatic = device.type == "cuda" and has_bfloat16(device)
-        self._mixed = automatic if recipe.mixed_precision is None else recipe.mixed_precision
+
+    def _record(self) -> None:
+        """Replace the thousand calls of a step's passes by two CUDA graphs."""
+        noisy, sigma = (part.to(self.device) for part in self.batches[0][:2])
+        try:
+            with torch.cuda.device(self.device):
+                torch.cuda.make_graphed_callables(self._denoise, (noisy, sigma))
+        except RuntimeError as error:
+            if out_of_memory(error):
+                raise
+            notes.warning("training is slower without CUDA graphs (%s)", str(error)[:120])
 
     def tensors(self) -> dict[str, Tensor]:
         """Live views of all that a resumed run needs."""
@@ -66,19 +82,22 @@ class Trainer:
         }
         return {f"{part}.{name}": t for part, own in parts.items() for name, t in own.items()}
 
-    def step(self, index: int, rate_factor: float) -> Tensor:
+    def step(self, index: int, batch: Batch, rate_factor: float) -> Tensor:
         """Take step `index`, and give this process's loss."""
-        target, noisy, sigma = self._batch(index)
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=self._mixed):
-            errors = (self._denoise(noisy, sigma) - target) ** 2
+        noisy, sigma, target, quiet = batch
+        if quiet:
+            # The clean patch as the target would teach D to ignore σ, and so weaken the prior.
+            with torch.no_grad():
+                target[:quiet] = self._teacher(target[:quiet], sigma[:quiet])
+        errors = (self._denoise(noisy, sigma) - target) ** 2
         # A good denoiser's squared error grows about as σ^1.3.
         loss = (errors / (sigma + 0.01) ** 1.3 if self.recipe.balanced else errors).mean()
         self.network.zero_grad()
         loss.backward()
         nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
         self._optimizer.step(index, self._rate * rate_factor)
-        for mean, weight in zip(self.average.parameters(), self.network.parameters(), strict=True):
-            mean.lerp_(weight.detach(), 1 / (1 + _AVERAGED_SHARE * index))
+        means, weights = ([w.data for w in n.parameters()] for n in (self.average, self.network))
+        torch._foreach_lerp_(means, weights, 1 / (1 + _AVERAGED_SHARE * index))
         return loss.detach()
 
     @torch.no_grad()
@@ -95,15 +114,3 @@ class Trainer:
                 errors.append(((restored - clean.to(self.device)) ** 2).mean())
             scores[f"psnr_{level}"] = -10 * torch.stack(errors).log10().mean().item()
         return scores
-
-    def _batch(self, index: int) -> tuple[Tensor, Tensor, Tensor]:
-        """This process's share of a batch that does not depend on the number of processes."""
-        shape = self.network.architecture
-        batch = draw_batch(self.recipe, self.data, shape.channels, shape.equivariant, index)
-        mine = slice(distributed.rank(), None, distributed.size())
-        noisy, sigma, target = (part[mine].to(self.device) for part in batch[:3])
-        if quiet := np.flatnonzero(batch.quiet[mine]).tolist():
-            # The clean patch as the target would teach D to ignore σ, and so weaken the prior.
-            with torch.no_grad():
-                target[quiet] = _GradientStep(self.average)(target[quiet], sigma[quiet])
-        return target, noisy, sigma

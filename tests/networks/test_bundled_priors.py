@@ -39,11 +39,6 @@ def test_units_do_not_matter(bundled, photo, a, b):
     assert torch.equal(denoiser(0 * x + b, a * 0.05), 0 * x + b)
 
 
-def test_the_first_releases_priors_do_depend_on_units(photo):
-    denoiser, x = pnp.load_denoiser("colour-v1"), photo(20) + 0.05 * noise(1, 3, 20, 20)
-    assert rms(denoiser(0.1 * x, 0.005) / 0.1 - denoiser(x, 0.05)) > 1e-3
-
-
 @pytest.mark.parametrize("pattern", ["speckle", "lines"])
 def test_fine_detail_far_above_the_noise_hardly_moves(bundled, pattern):
     denoiser, channels = bundled

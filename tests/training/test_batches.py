@@ -4,15 +4,13 @@ import skimage.data
 import torch
 from PIL import Image
 
-import pnp
 from pnp.estimation.bands import OPPONENT
 from pnp.networks.cards import load_model
 from pnp.training.artefacts import grain
-from pnp.training.batches import draw_batch
+from pnp.training.batches import Batches
 from pnp.training.data import Patches
 from pnp.training.generated import KINDS
 from pnp.training.recipe import Recipe
-from pnp.training.start import starting_network
 
 
 @pytest.fixture
@@ -36,18 +34,20 @@ def test_grain_is_nowhere_stronger_than_white_noise_and_as_strong_somewhere():
 
 
 def test_a_quiet_patch_has_less_noise_than_sigma_and_its_target_all_of_it(flat):
-    batch = draw_batch(Recipe(patch=48, quieter=0.5), flat, 3, False, 0)
+    batch = Batches(Recipe(patch=48, quieter=0.5), flat, 3, False, slice(None))[0]
     noisy, target = (t.std((1, 2, 3)) / batch.sigma.flatten() for t in (batch.noisy, batch.target))
-    assert batch.quiet.sum() == 4 and noisy[batch.quiet].max() < 0.9
-    np.testing.assert_allclose(torch.where(torch.tensor(batch.quiet), target, noisy), 1, rtol=0.05)
-    assert target[~batch.quiet].max() == 0
+    assert batch.quiet == 4 and noisy[:4].max() < 0.9 and target[4:].max() == 0
+    np.testing.assert_allclose(torch.cat([target[:4], noisy[4:]]), 1, rtol=0.05)
 
 
-def test_an_older_network_becomes_equivariant_and_still_denoises(photo):
-    network, rules = starting_network(Recipe(init="colour-v1", equivariant=True), 3)
-    noisy = pnp.degrade(clean := photo(32), noise=0.08)
-    assert (pnp.Denoiser(network)(noisy, 0.08) - clean).std() < 0.04
-    assert network.architecture.equivariant and rules == load_model("colour").rules
+def test_each_process_draws_only_its_share_of_the_same_batch(flat, monkeypatch):
+    def sums(share):
+        return Batches(Recipe(patch=48, generated=0), flat, 3, True, share)[5].noisy.sum((1, 2, 3))
+
+    whole, real, drawn = sums(slice(None)), flat.draw, []
+    monkeypatch.setattr(flat, "draw", lambda n, *rest: drawn.append(n) or real(n, *rest))
+    halves = torch.cat([sums(slice(rank, None, 2)) for rank in (0, 1)])
+    assert torch.equal(halves.sort().values, whole.sort().values) and sum(drawn) == 8
 
 
 def test_fine_tuning_fits_a_wrong_default_strength_again(cli, tmp_path):

@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import signal
 from pathlib import Path
@@ -9,9 +10,11 @@ import torch
 from PIL import Image
 
 import pnp
+from pnp.networks.architecture import Architecture
 from pnp.networks.cards import load_model
-from pnp.training.optimizer import orthogonalise
+from pnp.training.optimizer import Optimizer, orthogonalise
 from pnp.training.run import complete, train
+from pnp.training.start import random_network
 from pnp.training.trainer import Trainer
 
 SMALL = (
@@ -89,24 +92,25 @@ def test_tuning_writes_over_no_image_or_state(cli, target):
     assert cli("tune", *flags, "-o", target)[0] == 2 and Path(target).read_bytes() == before
 
 
-@pytest.mark.parametrize("stop", [3, 8])
-def test_a_run_resumes_exactly_after_ctrl_c(cli, monkeypatch, stop):
+@pytest.mark.parametrize(("stop", "workers"), [(3, 0), (8, 1)])
+def test_a_run_resumes_exactly_after_ctrl_c(cli, monkeypatch, stop, workers):
     real = Trainer.step
 
-    def interrupted(self, index, factor):
+    def interrupted(self, index, *rest):
         if index == stop:
-            os.kill(os.getpid(), signal.SIGINT)
-        return real(self, index, factor)
+            for process in (multiprocessing.current_process(), *multiprocessing.active_children()):
+                os.kill(process.pid, signal.SIGINT)
+        return real(self, index, *rest)
 
     cli("train", *SMALL, "-o", "whole.safetensors", "--steps", 10)
-    command = ("train", *SMALL, "-o", "parts.safetensors", "--steps", 10)
+    command = ("train", *SMALL, "-o", "parts.safetensors", "--steps", 10, "--workers", workers)
     with monkeypatch.context() as patch:
         patch.setattr(Trainer, "step", interrupted)
         assert cli(*command)[0] == 130
     assert "unfinished" in cli(*command)[2]
     assert "--seed" in cli(*command, "--resume", "--seed", 5)[2]
     assert cli(*command, "--resume")[0] == 0
-    assert weights("parts") == weights("whole")
+    assert weights("parts") == weights("whole") and not multiprocessing.active_children()
 
 
 @pytest.mark.parametrize(
@@ -160,7 +164,7 @@ def test_unusable_images_are_skipped_with_a_note(cli):
         ("--data images -o w.safetensors --steps 1 --resume", "--resume"),
         ("--data images -o w.safetensors --steps 1 --patch 16 --init grey --fold 4", "--fold"),
         (
-            "--data images -o w.safetensors --steps 1 --patch 8 --init grey --no-equivariant",
+            "--data images -o w.safetensors --steps 1 --patch 8 --init grey --no-normalised",
             "--no-",
         ),
     ],
@@ -182,4 +186,32 @@ def test_the_recipes_run(cli, name):
 def test_orthogonalising_approaches_the_polar_factor():
     matrix = torch.randn(16, 100, generator=torch.Generator().manual_seed(0))
     left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    assert torch.linalg.matrix_norm(orthogonalise(matrix) - left @ right, 2) < 0.4
+    assert torch.linalg.matrix_norm(orthogonalise(matrix[None])[0] - left @ right, 2) < 0.4
+
+
+def test_adam_is_pytorchs_and_muon_moves_each_layer_along_its_polar_factor():
+    shape, random = Architecture(1, (4, 8), (1, 1)), torch.Generator().manual_seed(0)
+    ours, theirs, muon = (random_network(shape, 0) for _ in range(3))
+    adam = torch.optim.AdamW(theirs.parameters(), 0.01, (0.9, 0.99), weight_decay=0.1)
+    optimizer, before = Optimizer(ours, False, 0.1), random_network(shape, 0).state_dict()
+    for index in range(3):
+        for a, b, c in zip(*(n.parameters() for n in (ours, theirs, muon)), strict=True):
+            a.grad = b.grad = c.grad = torch.randn(a.shape, generator=random)
+        optimizer.step(index, 0.01)
+        adam.step()
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+    Optimizer(muon, True, 0.0).step(0, 1.0)
+    for name, weight in muon.body.named_parameters("body"):
+        left, _, right = torch.linalg.svd(weight.grad.flatten(1), full_matrices=False)
+        assert torch.linalg.matrix_norm((before[name] - weight).flatten(1) - left @ right, 2) < 0.4
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+def test_cuda_graphs_and_workers_train_as_the_cpu_does(caplog):
+    given = {"data": "images", "steps": 60, "widths": [32], "blocks": [1], "patch": 16}
+    cpu, cuda = (
+        train(complete(given | {"output": f"{name}.safetensors", "device": name})).history[-1]
+        for name in ("cpu", "cuda")
+    )
+    assert cuda["psnr_25"] == pytest.approx(cpu["psnr_25"], abs=0.3) and "graphs" not in caplog.text
