@@ -19,6 +19,7 @@ from pnp.networks.experts import load_experts, save_experts
 from pnp.networks.tensors import read_tensors
 from pnp.networks.weights import load_network, save_network
 from pnp.runtime.files import bundled
+from pnp.training.batches import Batch, Batches
 from pnp.training.run import complete, train
 from pnp.training.state import load_run, save_run
 
@@ -71,7 +72,26 @@ def test_old_weights_denoise_as_they_did(photo):
     np.testing.assert_allclose(result, expected, atol=1e-6, rtol=0)
 
 
-def test_an_old_run_resumes_as_it_would_have(images, photo, caplog):
+def test_old_weights_keep_their_halo_and_rules():
+    denoiser = pnp.load_denoiser(OLD["weights"])
+    assert denoiser.halo == 16 and denoiser.rules["deblur"]["strength"] == [0.0904, 1.49, 0.37]
+
+
+def old_batch(batches, index):
+    """As release 0.1.0 drew it, with one stream of random numbers for all patches."""
+    recipe, count = batches.recipe, batches.recipe.batch
+    random = np.random.default_rng([recipe.seed, index])
+    clean = batches.data.draw(count, 3, random)
+    strata = torch.tensor((np.arange(count) + random.random(count)) / count).float()
+    sigma = (recipe.sigma_min + (recipe.sigma_max - recipe.sigma_min) * strata**1.5).view(
+        -1, 1, 1, 1
+    )
+    noise = torch.from_numpy(random.standard_normal(clean.shape, np.float32))
+    return Batch(clean + sigma * noise, sigma, clean, 0)
+
+
+def test_an_old_run_resumes_as_it_would_have(images, photo, caplog, monkeypatch):
+    monkeypatch.setattr(Batches, "__getitem__", old_batch)
     shutil.copy(OLD["training"], "run.state")
     assert resume(4).step == 4 and not caplog.text
     result = pnp.load_denoiser("run.safetensors")(photo(12), 0.1)
