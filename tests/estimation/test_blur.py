@@ -8,6 +8,7 @@ from PIL import Image
 from scipy import ndimage, signal
 
 from pnp.estimation.blur import Estimate, estimate_blur, estimate_grid, taps
+from pnp.estimation.blur.evidence import Spectrum
 from pnp.estimation.blur.plane import Plane
 from pnp.estimation.blur.poses import _Projection
 from pnp.estimation.blur.refine import refined
@@ -62,6 +63,54 @@ def test_a_sharp_picture_has_no_blur():
     assert (found.name, found.doubt, found.kernel.tolist()) == ("none", None, [[1]])
 
 
+@pytest.mark.parametrize("name", ["lattice", "stripes", "wallpaper"])
+def test_a_sharp_scene_that_repeats_is_no_evidence_of_a_blur(name):
+    down, across = np.mgrid[:128, :128]
+    scene = {
+        "lattice": 0.4 * ((across % 19 < 3) | (down % 12 < 3)),
+        "stripes": 0.5 * ((across + 0.2 * down) % 17 < 5),
+        "wallpaper": 0.6 * np.tile(SCENE[90:106, 200:232], (8, 4)),
+    }[name]
+    scene = ndimage.gaussian_filter(scene, 0.5) + 0.2 * SCENE[300:428, 100:228]
+    assert estimate_blur(observed(np.ones((1, 1)), 128, scene, 0, 0), NOISE).name == "none"
+
+
+def test_a_kernel_gains_evidence_only_where_it_blurred():
+    shaken, sharp = (
+        Spectrum(Plane.of(observed(kernel), NOISE), 13, white=True)
+        for kernel in (hook(), np.ones((1, 1)))
+    )
+    true, turned, point = torch.tensor(hook()), torch.tensor(hook()).flip(0), torch.ones(1, 1)
+    assert shaken.evidence(true) > max(shaken.evidence(turned), shaken.evidence(point)) + 10
+    assert sharp.evidence(point) > sharp.evidence(true)
+
+
+def test_the_evidence_ignores_pixels_that_are_not_valid():
+    plane, valid = Plane.of(observed(hook()), NOISE), torch.ones(128, 128, dtype=torch.bool)
+    valid[40:50, 20:100] = False
+    clean, spoiled = (
+        Spectrum(Plane(values, valid, NOISE), 13, True).evidence(torch.tensor(hook()))
+        for values in (plane.values, plane.values.where(valid, 9))
+    )
+    assert clean == spoiled
+
+
+def test_an_enlarged_picture_is_sharpened_by_a_bounded_amount():
+    small = Image.fromarray(SCENE[40:232, 130:322].astype("f4")).resize((64, 64), Image.LANCZOS)
+    soft = torch.from_numpy(np.array(small.resize((192, 192), Image.BICUBIC)))
+    found = estimate_blur(soft.mul(255).round()[None, None] / 255, 0.001)
+    assert found.name not in ("none", "free") and found.relative_error > 0
+    assert 0.3 < torch.fft.fft2(found.kernel, (64, 64)).abs().min() < 0.6
+
+
+def test_a_soft_lens_under_a_sensors_noise_is_found_in_full():
+    image = observed(load_kernel("gaussian:1.5"), 192, top=30, left=130)
+    image += 0.01 * torch.randn(image.shape, generator=torch.Generator().manual_seed(0))
+    found = estimate_blur(image, 0.011)
+    assert found.name.startswith("gaussian")
+    assert likeness(found.kernel, load_kernel("gaussian:1.5")) > 0.9
+
+
 @pytest.mark.parametrize("image", [torch.zeros(1, 3, 64, 64), torch.eye(9)[None, None]])
 def test_a_picture_that_shows_nothing_is_doubtful(image):
     found = estimate_blur(image, NOISE)
@@ -105,6 +154,7 @@ def test_poses_give_each_place_its_shifted_kernels_and_the_adjoint_holds():
     assert torch.isclose((pulled * poses).sum(), (projection.kernels(poses) * other).sum(), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_turn_about_a_corner_gives_even_a_blank_cell_its_kernel():
     scene = np.kron(np.random.default_rng(1).uniform(0.1, 0.9, (15, 15)), np.ones((13, 13)))
     scene = ndimage.rotate(scene, 20, reshape=False, order=1, mode="reflect")

@@ -76,7 +76,7 @@ class Cartoon:
         )
         return float(F.cosine_similarity(seen, found, 0)) ** 2
 
-    def evidence(self, kernel: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
+    def misfit(self, kernel: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
         """Each region's pull and lags: how far the blurred edges are from its slopes."""
         sharp = rfft2(edges).mul_(self._softness)
         blurred = irfft2(sharp * taps.spectrum(kernel, self._grid).unsqueeze(-3), self._grid)
@@ -85,9 +85,6 @@ class Cartoon:
         pull = (residual * sharp.conj()).sum(axes) * self._trust
         power = (sharp.real**2 + sharp.imag**2).sum(axes) * self._trust
         return pull_and_lags(pull, power, self._grid, kernel.shape[-2:])
-
-    def misfit(self, kernel: Tensor, edges: Tensor) -> Misfit:
-        return Misfit(kernel, *self.evidence(kernel, edges))
 
 
 class Misfit:

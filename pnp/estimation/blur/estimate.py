@@ -1,27 +1,31 @@
-"""Choose between no blur, a lens's blur and a free kernel, and say how far to believe it."""
+"""No blur, a lens's blur and a free kernel compete on their evidence.
+
+The picture's edges propose the free kernel, and its width bounds the lens's. Its spectrum, which
+the search did not aim at, then judges them all. Each pays a price for its freedom.
+"""
 
 from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from pnp.estimation.blur import taps
-from pnp.estimation.blur.cartoon import Cartoon
-from pnp.estimation.blur.lens import lens_kernel
-from pnp.estimation.blur.plane import PIXELS, Plane
+from pnp.estimation.blur.evidence import SMALLEST_SIDE, Spectrum
+from pnp.estimation.blur.lens import best_lens
+from pnp.estimation.blur.plane import Plane
 from pnp.estimation.blur.poses import turning_kernels
-from pnp.estimation.blur.pyramid import Found, free_kernel, polished
+from pnp.estimation.blur.pyramid import free_kernel
 from pnp.estimation.blur.refine import Denoise, refined
+from pnp.optics import load_kernel
 
-_SMALLEST_SIDE, _TRUSTED_SIDE = 48, 90
+_LENS_PRICE, _SHAKE_PRICE = 5.0, 6.0  # in nats
 _FLAT = 1.3  # a picture with less contrast than this many times its noise shows no edges
-_SHARP_PEAK, _SHARP_WIDTH = 0.42, 1.2  # sharp photographs give a higher and narrower kernel
-_CONVINCING = 0.75  # the share of the slopes that a kernel must explain
-_BETTER = 0.005  # what a search must add to that share to beat a kernel that is nearly right
-_OVERFITTED = 0.005  # what kernels that are fitted cell by cell gain by that alone
+_SHARP_WIDTH = 1.2  # the edges of a sharp photograph propose a narrower kernel
 _AT_THE_RIM = 0.03
 _OVERLAP = 0.15  # of a cell, on each side
 
@@ -47,6 +51,14 @@ class Estimate:
         return flat.scatter_add(-1, peaks, flat.new_full(peaks.shape, 0.5)).view_as(self.kernel)
 
 
+class _Winner(NamedTuple):
+    """Its `evidence` in the `spectrum` is less its price. A blank picture has no spectrum."""
+
+    estimate: Estimate
+    evidence: float = 0.0
+    spectrum: Spectrum | None = None
+
+
 def estimate_blur(
     image: Tensor,
     noise: float,
@@ -62,10 +74,12 @@ def estimate_blur(
     kernel is refined under `denoise`.
     """
     plane = Plane.of(image, noise, missing)
-    found = _estimate(plane, size or _largest(plane, guess), guess, denoise)
-    if found.name == "free" and min(plane.values.shape) < _TRUSTED_SIDE:
-        return replace(found, doubt=found.doubt or "the picture is too small to be sure of it")
-    return found
+    limit = size or _largest(plane, guess)
+    found = _contest(plane, limit, guess).estimate
+    if found.name != "free" or found.doubt or denoise is None:
+        return found
+    regions = plane.regions(max(found.kernel.shape))
+    return replace(found, kernel=refined(regions, plane.contrast, found.kernel, limit, denoise))
 
 
 def estimate_grid(
@@ -79,11 +93,12 @@ def estimate_grid(
 ) -> Estimate:
     """One kernel for each cell: those of a turning camera, unless the cells' own fit better.
     A cell that shows too little takes its guess, or else the kernel of the nearest good cell."""
-    plane, estimates, parts = Plane.of(image, noise, missing), {}, []
+    plane, winners = Plane.of(image, noise, missing), {}
     for cell in itertools.product(*map(range, cells)):
-        parts.append(part := plane.part(*map(_span, cell, cells, plane.values.shape)))
+        part = plane.part(*map(_span, cell, cells, plane.values.shape))
         guess = None if guesses is None else guesses[cell]
-        estimates[cell] = _estimate(part, size or _largest(part, guess), guess, None)
+        winners[cell] = _contest(part, size or _largest(part, guess), guess)
+    estimates = {cell: winner.estimate for cell, winner in winners.items()}
     sure = [cell for cell, estimate in estimates.items() if estimate.doubt is None]
     chosen = list(estimates.values())
     if sure and guesses is None:
@@ -95,61 +110,65 @@ def estimate_grid(
     name = "none" if all(estimate.name == "none" for estimate in chosen) else "free"
     lenses = sum(estimate.name not in ("free", "none") for estimate in chosen)
     if guesses is None and name == "free" and 2 * lenses < len(chosen):
-        turning = _turning(plane, parts, limit := size or _largest(plane, None), cells, kernels)
-        if turning is not None:
-            doubt = _doubt(Found(turning.mean(0), 1.0), limit)
-            return Estimate(turning.unflatten(0, cells), name, doubt)
+        limit = size or _largest(plane, None)
+        if (turning := _turning(plane, limit, cells, list(winners.values()))) is not None:
+            return Estimate(turning.unflatten(0, cells), "free", _too_large(turning.mean(0), limit))
     unsure = len(estimates) - len(sure)
     doubt = f"{unsure} of the {len(estimates)} cells show too few clear edges"
     return Estimate(kernels.unflatten(0, cells), name, doubt if unsure > len(sure) else None)
 
 
 def _turning(
-    plane: Plane, parts: list[Plane], limit: int, cells: tuple[int, int], separate: Tensor
+    plane: Plane, limit: int, cells: tuple[int, int], rivals: list[_Winner]
 ) -> Tensor | None:
-    """The kernels of a turning camera, if they explain the cells well enough."""
+    """The kernels of a turning camera, if they have more evidence than the cells' own."""
     if (kernels := turning_kernels(plane, limit, cells)) is None:
         return None
     kernels = taps.stacked([taps.centred(kernel, 0, limit) for kernel in kernels])
-    explained, powers = [], []
-    for part, *rivals in zip(parts, kernels, separate, strict=True):
-        side = max(*kernels.shape[1:], *separate.shape[1:])
-        cartoon = Cartoon(part.regions(side, PIXELS // len(parts)), (side, side), plane.contrast)
-        explained.append([cartoon.explained(kernel) for kernel in rivals])
-        powers.append(cartoon.power + 1e-12)
-    ours, theirs = np.average(explained, 0, powers)
-    return kernels if ours > max(theirs - _OVERFITTED, _CONVINCING) else None
+    lead = sum(
+        spectrum.evidence(kernel) - evidence
+        for (_, evidence, spectrum), kernel in zip(rivals, kernels, strict=True)
+        if spectrum is not None
+    )
+    return kernels if lead > _LENS_PRICE + _SHAKE_PRICE else None
 
 
-def _estimate(plane: Plane, limit: int, guess: Tensor | None, denoise: Denoise | None) -> Estimate:
+def _contest(plane: Plane, limit: int, guess: Tensor | None) -> _Winner:
+    """Where the picture cannot tell, the `guess` stands, or else no blur."""
     point = plane.values.new_ones(1, 1)
     fallback = (point, "none") if guess is None else (taps.centred(guess, 0, limit), "free")
-    if min(plane.values.shape) < _SMALLEST_SIDE:
-        return Estimate(*fallback, "the picture is too small to show its blur")
+    if min(plane.values.shape) < SMALLEST_SIDE:
+        return _Winner(Estimate(*fallback, "the picture is too small to show its blur"))
     if plane.contrast <= _FLAT * plane.noise + 1e-6 or not plane.valid.any():
-        return Estimate(*fallback, "the picture has no edges to show its blur")
-    found = free_kernel(plane, limit, guess)
-    if guess is not None:
-        near = polished(plane, limit, guess)
-        found = found if found.explained > near.explained + _BETTER else near
-    if found.kernel.max() > _SHARP_PEAK and taps.widths(found.kernel)[1] < _SHARP_WIDTH:
-        return Estimate(point, "none")
-    if (lens := lens_kernel(plane, found.kernel, limit)) is not None:
-        return Estimate(lens[1], lens[0])
-    doubt = _doubt(found, limit)
-    if doubt or denoise is None:
-        return Estimate(fallback[0] if doubt and guess is not None else found.kernel, "free", doubt)
-    regions = plane.regions(max(found.kernel.shape))
-    return Estimate(refined(regions, plane.contrast, found.kernel, limit, denoise), "free")
+        return _Winner(Estimate(*fallback, "the picture has no edges to show its blur"))
+    proposed = [free_kernel(plane, limit, guess), *([] if guess is None else [fallback[0]])]
+    spectrum = Spectrum(plane, max(max(kernel.shape) for kernel in proposed), white=False)
+    free = max(proposed, key=spectrum.evidence)
+    doubt = unexplained = _too_large(free, limit)
+    if taps.widths(free)[1] > _SHARP_WIDTH:
+        unexplained = doubt or "no kernel is borne out by the picture's detail"
+    sharp = Estimate(*fallback, unexplained) if unexplained else Estimate(point, "none")
+    evidence, name, lens = best_lens(spectrum, free, limit)
+    rivals = [
+        _Winner(sharp, spectrum.evidence(point), spectrum),
+        _Winner(Estimate(lens, name, doubt), evidence - _LENS_PRICE, spectrum),
+        _Winner(Estimate(free, "free", doubt), spectrum.evidence(free) - _price(free), spectrum),
+    ]
+    return max(rivals, key=lambda rival: rival.evidence)
 
 
-def _doubt(found: Found, limit: int) -> str | None:
+def _price(free: Tensor) -> float:
+    """A shake is a path. The more like a point or a soft spot a kernel is, the more it pays."""
+    widths = 0.1, *np.linspace(_SHARP_WIDTH, max(taps.widths(free)[0], _SHARP_WIDTH), 4)
+    spots = (torch.from_numpy(load_kernel(f"gaussian:{width:.2f}")).to(free) for width in widths)
+    likeness = max(taps.likeness(free, spot) for spot in spots)
+    return _LENS_PRICE + _SHAKE_PRICE / max(1 - likeness**2, 1e-6)
+
+
+def _too_large(kernel: Tensor, limit: int) -> str | None:
     inner = max((limit - 1) // 2 * 2 - 1, 1)
-    if taps.framed(found.kernel, (inner, inner)).sum() < 1 - _AT_THE_RIM:
-        return f"the blur seems to be larger than {limit} pixels"
-    if found.explained < _CONVINCING:
-        return "no one kernel explains the picture's edges"
-    return None
+    at_the_rim = 1 - taps.framed(kernel, (inner, inner)).sum()
+    return f"the blur seems to be larger than {limit} pixels" if at_the_rim > _AT_THE_RIM else None
 
 
 def _largest(plane: Plane, guess: Tensor | None) -> int:

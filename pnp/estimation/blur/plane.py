@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
+from scipy import ndimage
 from torch import Tensor
 
 from pnp.estimation.bands import LUMA
@@ -104,13 +105,7 @@ def _lamps(brightest: Tensor, clipped: Tensor) -> Tensor:
 
 def _near(marked: Tensor, reach: int) -> Tensor:
     """The pixels with a marked one at most `reach` rows and columns away."""
-    for axis in (0, 1):
-        source, marked = marked, marked.clone()
-        for shift in range(1, min(reach + 1, marked.shape[axis])):
-            length = marked.shape[axis] - shift
-            marked.narrow(axis, 0, length).logical_or_(source.narrow(axis, shift, length))
-            marked.narrow(axis, shift, length).logical_or_(source.narrow(axis, 0, length))
-    return marked
+    return torch.from_numpy(ndimage.maximum_filter(marked.cpu().numpy(), 2 * reach + 1)).to(marked)
 
 
 def _filled(values: Tensor, lost: Tensor) -> Tensor:

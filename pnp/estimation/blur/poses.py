@@ -18,7 +18,7 @@ from torch.fft import fftfreq, irfft2, rfft2, rfftfreq
 from pnp.estimation.blur import taps
 from pnp.estimation.blur.cartoon import Cartoon
 from pnp.estimation.blur.plane import Plane
-from pnp.estimation.blur.pyramid import INERTIA, STEP, prices
+from pnp.estimation.blur.pyramid import INERTIA, PRICES, STEP
 from pnp.operators.fourier import fast_length
 
 _SMALLEST_PLANE, _PATCH, _PATCH_TO_KERNEL = 90, 160, 4
@@ -113,9 +113,9 @@ def _settled(
     patches: list[Plane], projection: _Projection, contrast: float, poses: Tensor
 ) -> Tensor:
     cartoon, ahead = Cartoon(patches, projection.shape, contrast), poses
-    for step, price in enumerate(prices()):
+    for step, price in enumerate(PRICES):
         kernels = projection.kernels(ahead)
-        pull, lags = cartoon.evidence(kernels, cartoon.edges(kernels, price))
+        pull, lags = cartoon.misfit(kernels, cartoon.edges(kernels, price))
         old, poses = poses, _fitted(projection, ahead, pull, lags)
         ahead = torch.lerp(old, poses, 1 + INERTIA * (step > 0)).clamp_min(0)
         ahead /= ahead.sum()
@@ -139,7 +139,8 @@ def _fitted(projection: _Projection, poses: Tensor, pull: Tensor, lags: Tensor) 
 
     # Poses near the present ones take the longest steps; row sums bound the curvature.
     scale = near / near.max() + 0.02
-    sums = projection.adjoint(_absolute(hessians, projection.grid) * projection.spectra(scale))
+    absolute = rfft2(irfft2(hessians, projection.grid).abs()).real
+    sums = projection.adjoint(absolute * projection.spectra(scale))
     steps = scale / sums.clamp_min(1e-12)
     ahead = new = poses
     for step in range(_ITERATIONS):
@@ -147,8 +148,3 @@ def _fitted(projection: _Projection, poses: Tensor, pull: Tensor, lags: Tensor) 
         ahead = torch.lerp(old, new, 1 + step / (step + 3))
     new = new * (new > _FAINT * new.square().sum() / new.sum())
     return torch.where(new.sum() > 0, new / new.sum(), poses)
-
-
-def _absolute(responses: Tensor, grid: tuple[int, ...]) -> Tensor:
-    """The responses of the same filters with no tap negative."""
-    return rfft2(irfft2(responses, grid).abs()).real

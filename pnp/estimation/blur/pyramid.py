@@ -10,45 +10,46 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pnp.estimation.blur import taps
-from pnp.estimation.blur.cartoon import Cartoon
+from pnp.estimation.blur.cartoon import Cartoon, Misfit
 from pnp.estimation.blur.plane import PIXELS, Plane
 
 STEP = math.sqrt(2)
 _SMALLEST_PLANE, _SMALLEST_KERNEL = 40, 5
 _CONTEST_ENDS = 2  # the level of half the resolution
 _SHAPED = 13  # from this side on, a kernel differs from its mirror image
-_ROUNDS, INERTIA = 8, 0.6
-_FIRST_PRICE, _LAST_PRICE = 3.0, 0.9
+PRICES = np.geomspace(3.0, 0.9, 8).tolist()  # of an edge, in each round on a level
+INERTIA = 0.6
 
 
-class Habit(NamedTuple):
+class Growth(NamedTuple):
     """How far a kernel may grow on each level, and how faint a tap it may keep."""
 
     margin: int
     faint: float
 
 
-CAUTIOUS, BOLD = Habit(3, 0.09), Habit(5, 0.05)
+CAUTIOUS, BOLD = Growth(3, 0.09), Growth(5, 0.05)
 
 
-class Found(NamedTuple):
+class _Search(NamedTuple):
     kernel: Tensor
     explained: float
-    habit: Habit = CAUTIOUS
+    growth: Growth = CAUTIOUS
 
 
-def free_kernel(plane: Plane, limit: int, guess: Tensor | None = None) -> Found:
+def free_kernel(plane: Plane, limit: int, guess: Tensor | None = None) -> Tensor:
     """With sides of at most `limit`. A `guess` takes the place of the coarsest levels."""
     most = min(min(plane.values.shape) / _SMALLEST_PLANE, limit / _SMALLEST_KERNEL)
     levels = int(math.log(max(most, 1), STEP))
-    searches = [Found(plane.values.new_ones(1, 1), 0.0, habit) for habit in (CAUTIOUS, BOLD)]
+    searches = [_Search(plane.values.new_ones(1, 1), 0.0, growth) for growth in (CAUTIOUS, BOLD)]
     if guess is not None:
         levels = min(levels, _CONTEST_ENDS + 1)
-        searches = [Found(taps.enlarged(guess, STEP ** -(levels + 1)), 0.0)]
+        searches = [_Search(taps.enlarged(guess, STEP ** -(levels + 1)), 0.0)]
     for level in range(levels, -1, -1):
         side = min(max(_SMALLEST_KERNEL, math.ceil(limit / STEP**level)), limit)
         best = max(searches, key=lambda found: found.explained)
@@ -58,34 +59,21 @@ def free_kernel(plane: Plane, limit: int, guess: Tensor | None = None) -> Found:
             # A kernel and its mirror image have the same power, and are easily confused.
             searches.append(best._replace(kernel=best.kernel.flip(0, 1)))
         reduced, pixels = plane.reduced(STEP**level), PIXELS // (3 if level else 1)
-        starts = [taps.centred(taps.enlarged(k, STEP), h.margin, side) for k, _, h in searches]
+        starts = [taps.centred(taps.enlarged(k, STEP), g.margin, side) for k, _, g in searches]
         regions = reduced.regions(max(max(start.shape) for start in starts), pixels)
         searches = [
-            _settled(regions, plane.contrast, start, found.habit)
+            _settled(regions, plane.contrast, start, found.growth)
             for start, found in zip(starts, searches, strict=True)
         ]
-    return searches[0]._replace(kernel=taps.centred(searches[0].kernel, 0, limit))
+    return taps.centred(searches[0].kernel, 0, limit)
 
 
-def polished(plane: Plane, limit: int, guess: Tensor) -> Found:
-    """From a kernel that is nearly right, on the finest level alone."""
-    start = taps.centred(guess, CAUTIOUS.margin, limit)
-    found = _settled(plane.regions(max(start.shape)), plane.contrast, start, CAUTIOUS)
-    return found._replace(kernel=taps.centred(found.kernel, 0, limit))
-
-
-def prices() -> list[float]:
-    """Of an edge, in each round on a level."""
-    fall = _LAST_PRICE / _FIRST_PRICE
-    return [_FIRST_PRICE * fall ** (step / (_ROUNDS - 1)) for step in range(_ROUNDS)]
-
-
-def _settled(regions: list[Plane], contrast: float, kernel: Tensor, habit: Habit) -> Found:
+def _settled(regions: list[Plane], contrast: float, kernel: Tensor, growth: Growth) -> _Search:
     """After some rounds of both steps, in which the cartoon gains ever weaker edges."""
     cartoon, ahead = Cartoon(regions, kernel.shape, contrast), kernel
-    for step, price in enumerate(prices()):
-        fitted = cartoon.misfit(ahead, cartoon.edges(ahead, price)).best()
-        old, kernel = kernel, taps.pruned(fitted, habit.faint)
+    for step, price in enumerate(PRICES):
+        fitted = Misfit(ahead, *cartoon.misfit(ahead, cartoon.edges(ahead, price))).best()
+        old, kernel = kernel, taps.pruned(fitted, growth.faint)
         ahead = torch.lerp(old, kernel, 1 + INERTIA * (step > 0)).clamp_min(0)
         ahead /= ahead.sum()
-    return Found(kernel, cartoon.explained(kernel), habit)
+    return _Search(kernel, cartoon.explained(kernel), growth)
