@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pytest
 import skimage.data
+import skimage.draw
 import torch
 from PIL import Image
 from scipy import ndimage, signal
@@ -16,7 +17,6 @@ from pnp.optics import load_kernel
 from pnp.restoration.blind import grey_denoiser
 
 SCENE = skimage.data.astronaut().mean(2) / 255
-SQUARES = np.kron(np.random.default_rng(0).uniform(0.1, 0.9, (11, 11)), np.ones((11, 11)))
 NOISE = 0.004
 
 
@@ -26,6 +26,13 @@ def hook():
     kernel[2, 1:10] = kernel[2:10, 9] = 1
     kernel = signal.convolve2d(kernel, np.outer([1, 6, 1], [1, 6, 1]))
     return kernel / kernel.sum()
+
+
+def discs(side=121):
+    random, scene = np.random.default_rng(0), np.full((side, side), 0.5)
+    for *centre, radius, grey in random.uniform((0, 0, 4, 0.1), (side, side, 14, 0.9), (120, 4)):
+        scene[skimage.draw.disk(centre, radius, shape=scene.shape)] = grey
+    return scene
 
 
 def observed(kernel, side=128, scene=SCENE, top=60, left=160):
@@ -131,7 +138,7 @@ def test_a_gentle_kernel_has_a_tame_inverse():
 
 def test_each_cell_has_its_kernel_and_a_blank_one_takes_its_neighbours():
     kernels = [load_kernel(f"motion:7,{angle}") for angle in (30, 120)]
-    parts = [observed(kernel, 100, SQUARES, 10, 10) for kernel in kernels]
+    parts = [observed(kernel, 100, discs(), 10, 10) for kernel in kernels]
     image = torch.cat([*parts, torch.full_like(parts[0], 0.5)], 3)
     places = torch.arange(300).expand(100, 300)
     missing = (places > 180) | ((places - 100).abs() < 16)
