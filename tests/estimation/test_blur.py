@@ -13,6 +13,7 @@ from pnp.estimation.blur.evidence import Spectrum
 from pnp.estimation.blur.plane import Plane
 from pnp.estimation.blur.poses import _Projection
 from pnp.estimation.blur.refine import refined
+from pnp.estimation.mismatch import Mismatch, find_mismatch
 from pnp.optics import load_kernel
 from pnp.restoration.blind import grey_denoiser
 
@@ -90,6 +91,16 @@ def test_a_kernel_gains_evidence_only_where_it_blurred():
     true, turned, point = torch.tensor(hook()), torch.tensor(hook()).flip(0), torch.ones(1, 1)
     assert shaken.evidence(true) > max(shaken.evidence(turned), shaken.evidence(point)) + 10
     assert sharp.evidence(point) > sharp.evidence(true)
+
+
+def test_an_exact_kernel_is_not_doubted_in_any_array_even_on_a_sharpened_scene():
+    line = np.exp(-((np.arange(25) - 12) ** 2) / (2 * 1.6**2))
+    array = np.outer(line, line) / line.sum() ** 2
+    scene = 2 * SCENE - ndimage.gaussian_filter(SCENE, 0.7)
+    image = observed(array, 256, 0.1 + 0.8 * scene, 20, 100)[0]
+    for kernel in (array, load_kernel("gaussian:1.6")):
+        assert find_mismatch(image, None, kernel, NOISE, True) == Mismatch()
+    assert find_mismatch(image, None, load_kernel("gaussian:2.2"), NOISE, True).size < 0.85
 
 
 def test_the_evidence_ignores_pixels_that_are_not_valid():

@@ -108,8 +108,7 @@ def estimate_grid(
         ]
     kernels = taps.stacked([estimate.kernel for estimate in chosen])
     name = "none" if all(estimate.name == "none" for estimate in chosen) else "free"
-    lenses = sum(estimate.name not in ("free", "none") for estimate in chosen)
-    if guesses is None and name == "free" and 2 * lenses < len(chosen):
+    if guesses is None and any(e.name == "free" or e.doubt for e in estimates.values()):
         limit = size or _largest(plane, None)
         if (turning := _turning(plane, limit, cells, list(winners.values()))) is not None:
             return Estimate(turning.unflatten(0, cells), "free", _too_large(turning.mean(0), limit))
@@ -122,6 +121,8 @@ def _turning(
     plane: Plane, limit: int, cells: tuple[int, int], rivals: list[_Winner]
 ) -> Tensor | None:
     """The kernels of a turning camera, if they have more evidence than the cells' own."""
+    if all(rival.spectrum is None for rival in rivals):
+        return None
     if (kernels := turning_kernels(plane, limit, cells)) is None:
         return None
     kernels = taps.stacked([taps.centred(kernel, 0, limit) for kernel in kernels])

@@ -31,13 +31,12 @@ _PRIORS = (
     (-9.0, 4.0),  # log ε²
     (0.0, 2.0),  # log N
     (0.0, 0.5),  # the variance of a Gaussian by which N fades
-    (0.0, 0.3),  # that of the scene's softness
+    (0.0, 0.3),  # that of the scene's softness, which is negative if it was sharpened
     (2.6, 0.35),  # the power law's exponent
     (-6.0, 10.0),  # log P
     *[(0.0, 0.5)] * (2 * _HARMONICS),  # its Fourier series in the direction
 )
 _USUAL, _SPREAD = np.array(_PRIORS).T
-_POSITIVE = np.isin(np.arange(len(_PRIORS)), (2, 3))
 
 
 class Fit(NamedTuple):
@@ -111,23 +110,12 @@ class Spectrum:
             pull = weighted @ miss - prior / _SPREAD
             curvature = weighted @ (slopes / total).T + np.diag(_SPREAD**-2)
             pull[0], curvature[0, 0] = pull[0] - gross, curvature[0, 0] + gross
-            if abs((step := _step(p, pull, curvature)) @ pull) < 0.02:
+            if (step := np.linalg.solve(curvature, pull)) @ pull < 0.02:
                 break
             p += step / max(1, abs(step).max() / 2)
-            p[_POSITIVE] = p[_POSITIVE].clip(0)
         error, amplification = math.sqrt(least_error**2 + unknown), power * (scene / total) ** 2
         level = error * np.average(doubt * scene, weights=amplification) ** 0.5
         return Fit(float(evidence), error, float(level), math.sqrt(noise.min()))
-
-
-def _step(p: np.ndarray, pull: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    """Newton's, in which the unknowns that must be positive stop at 0."""
-    step = np.linalg.solve(curvature, pull)
-    if (below := _POSITIVE & (p + step < 0)).any():
-        step[below], free = -p[below], ~below
-        rest = pull[free] - curvature[free][:, below] @ step[below]
-        step[free] = np.linalg.solve(curvature[free][:, free], rest)
-    return step
 
 
 def _periodogram(region: Plane, side: int) -> list[np.ndarray]:
