@@ -3,6 +3,13 @@ from pathlib import Path
 import pytest
 
 
+def pytest_ignore_collect(collection_path, config):
+    """`-m gpu` opens only the files that it needs, since a GPU server may lack what others import."""
+    if config.option.markexpr == "gpu" and collection_path.suffix == ".py":
+        return b"mark.gpu" not in collection_path.read_bytes() or None
+    return None
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside test data beside the checkout."""

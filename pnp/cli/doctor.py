@@ -17,9 +17,10 @@ from pnp.errors import RunError
 if TYPE_CHECKING:
     import torch
 
-_PACKAGES = ("numpy", "scipy", "pillow", "tifffile", "imagecodecs", "safetensors")
+_PACKAGES = ("numpy", "scipy", "pillow", "tifffile", "imagecodecs", "pi-heif", "pywavelets")
 _VARIABLES = ("PNP_", "PYTORCH_", "CUDA_VISIBLE_DEVICES", "OMP_NUM_THREADS")
 _AGREEMENT = 0.004  # of full scale, as a root mean square: one level of 255
+_ROUNDING = 0.03
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
         "cache": _cache,
         "weights": _weights,
         "gradient": _gradient,
+        "precision": _precision,
         "restoration": _restoration,
         "speed": _speed,
     }
@@ -121,6 +123,22 @@ def _gradient(device: torch.device) -> str:
     if error > TOLERANCE:
         raise RunError(text)
     return f"ok: {text}"
+
+
+def _precision(device: torch.device) -> str:
+    import torch
+
+    from pnp.runtime.devices import backward_dtype
+
+    prior = pnp.load_denoiser(device=device).prior(0.1, 1.0)
+    x = torch.rand(1, 3, 32, 32, generator=torch.Generator().manual_seed(0)).to(device)
+    exact, prior.backward_dtype = prior.gradient(x), backward_dtype("auto", device)
+    if prior.backward_dtype is None:
+        return "float32 throughout, since this device has no matrix units"
+    error = ((x - prior.denoise(x, 0.1) - exact).norm() / exact.norm()).item()
+    if not error <= _ROUNDING:
+        raise RunError(f"bfloat16 moves the gradient by {error:.1%}; use --precision full")
+    return f"bfloat16 moves the gradient by {error:.1%}, as it should"
 
 
 def _restoration(device: torch.device) -> str:

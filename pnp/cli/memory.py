@@ -17,7 +17,9 @@ from pnp.restoration.options import PHILA
 
 @dataclass(frozen=True)
 class _Options(Settings):
-    sizes: tuple[int, ...] = setting((256, 512), integers, "LIST", "sides of the square images")
+    sizes: tuple[int, ...] | None = setting(
+        None, integers, "LIST", "sides of the images (default: 256,512; on CUDA 1024,2048,4096)"
+    )
     blocks: tuple[int, ...] = setting((1, 4, 16), integers, "LIST", "block counts")
     halos: tuple[int | str, ...] | None = setting(
         None, listed(word_or("exact", integer(0))), "LIST", "pixels or exact (default: the card's)"
@@ -37,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     o = read_settings(arguments, _Options)
-    if min(o.sizes) < 32:
+    if o.sizes and min(o.sizes) < 32:
         raise InputError("--sizes: expected at least 32")
 
     from pnp.blocks.grid import grid_shape
@@ -45,13 +47,12 @@ def run(arguments: argparse.Namespace) -> int:
     from pnp.runtime.devices import choose_device
 
     device, plot = choose_device(o.device), o.output / "memory.png"
+    sizes = o.sizes or ((1024, 2048, 4096) if device.type == "cuda" else (256, 512))
     for count in o.blocks:
-        grid_shape((min(o.sizes),) * 2, count)
+        grid_shape((min(sizes),) * 2, count)
 
     def tables() -> Iterator[Any]:
-        yield against_halo(o.weights, device, min(*o.sizes, 256))
-        yield against_blocks(
-            o.weights, device, o.sizes, o.blocks, o.halos, o.solver, o.sweeps, plot
-        )
+        yield against_halo(o.weights, device, min(*sizes, 256))
+        yield against_blocks(o.weights, device, sizes, o.blocks, o.halos, o.solver, o.sweeps, plot)
 
     return show_tables(tables(), o.output)

@@ -9,9 +9,9 @@ import torch
 
 import pnp
 from pnp.estimation.blur import estimate_blur, taps
+from pnp.experiments.baseline import timed
 from pnp.experiments.cases import resized, shake_kernel
 from pnp.experiments.common import Table, hardware, sample_image
-from pnp.experiments.convolutions import Stopwatch
 from pnp.restoration.blind import grey_denoiser
 from pnp.restoration.reports import write_report
 
@@ -31,9 +31,9 @@ def run(sizes: Sequence[int], device: torch.device, output: Path) -> Iterator[Ta
 def _race(size: int, device: torch.device) -> tuple[float, ...]:
     kernel = shake_kernel(max(size / 25, 5), seed=1)
     blurred = pnp.degrade(resized(sample_image(), size), kernel=kernel, noise=_NOISE).to(device)
-    finding, restoring = Stopwatch(device), Stopwatch(device)
-    estimate = finding.timed(lambda: estimate_blur(blurred, _NOISE, denoise=grey_denoiser(device)))
-    found = estimate().kernel
-    restoring.timed(lambda: pnp.restore(blurred, kernel=kernel, device=str(device)))()
-    cosine = taps.likeness(found, torch.from_numpy(kernel).to(found))
-    return size, finding.seconds, restoring.seconds, finding.seconds / restoring.seconds, cosine
+    estimate, finding = timed(
+        lambda: estimate_blur(blurred, _NOISE, denoise=grey_denoiser(device)), device
+    )
+    _, restoring = timed(lambda: pnp.restore(blurred, kernel=kernel, device=str(device)), device)
+    cosine = taps.likeness(estimate.kernel, torch.from_numpy(kernel).to(estimate.kernel))
+    return size, finding, restoring, finding / restoring, cosine

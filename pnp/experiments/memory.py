@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,10 @@ import torch
 from pnp.blocks.grid import partition
 from pnp.denoiser import Denoiser
 from pnp.errors import RunError, notes
+from pnp.experiments.baseline import rival
 from pnp.experiments.cases import Case, resized
 from pnp.experiments.common import Table, hardware, sample_image
 from pnp.experiments.probe import Probe, network_named
-from pnp.interop import import_deepinv
 from pnp.io.figures import figure
 from pnp.networks.cards import relative_card
 
@@ -33,11 +33,15 @@ def against_blocks(
 ) -> Table:
     halos = halos or [relative_card(network_named(weights).architecture)["halo"]]
     rows: list[tuple[Any, ...]] = []
-    for probe in _probes(weights, str(device), sides, blocks, halos, solver, sweeps):
-        method, halo = (
-            "deepinv ∇g" if probe.deepinv else solver,
-            probe.halo if probe.blocks > 1 else None,
-        )
+    probes = []
+    for side in sides:
+        probes.append(Probe(weights, side, str(device), sweeps=sweeps, deepinv=True))
+        for count in blocks:
+            own = halos if count > 1 else halos[:1]
+            probes += [Probe(weights, side, str(device), count, h, solver, sweeps) for h in own]
+    for probe in probes:
+        method = f"{rival()} ∇g" if probe.deepinv else solver
+        halo = probe.halo if probe.blocks > 1 else None
         notes.info("%s at %d² in %d blocks", method, probe.side, probe.blocks)
         try:
             figures = probe.run()
@@ -45,17 +49,8 @@ def against_blocks(
             notes.warning("%s", error)
             continue
         megabytes = (round(figures[key] / 1e6) for key in ("prior_bytes", "peak_bytes"))
-        rows.append(
-            (
-                probe.side,
-                method,
-                probe.blocks,
-                halo,
-                *megabytes,
-                figures["seconds"],
-                figures.get("psnr"),
-            )
-        )
+        scores = figures["seconds"], figures.get("psnr")
+        rows.append((probe.side, method, probe.blocks, halo, *megabytes, *scores))
     if not rows:
         raise RunError("no measurement finished")
     measure = (
@@ -64,28 +59,6 @@ def against_blocks(
     _plot(plot, rows, measure)
     title = f"Memory is {measure}; seconds are a sweep's or one ∇g's ({hardware(device)})"
     return Table("memory", title, _COLUMNS, rows)
-
-
-def _probes(
-    weights: str,
-    device: str,
-    sides: Sequence[int],
-    blocks: Sequence[int],
-    halos: Sequence[int | str],
-    solver: str,
-    sweeps: int,
-) -> Iterator[Probe]:
-    try:
-        compare = bool(import_deepinv())
-    except RunError as error:
-        notes.warning("no comparison: %s", error)
-        compare = False
-    for side in sides:
-        if compare:
-            yield Probe(weights, side, device, sweeps=sweeps, deepinv=True)
-        for count in blocks:
-            for halo in halos if count > 1 else halos[:1]:
-                yield Probe(weights, side, device, count, halo, solver, sweeps)
 
 
 def against_halo(weights: str, device: torch.device, side: int) -> Table:
@@ -126,7 +99,7 @@ def _plot(path: Path, rows: list[tuple[Any, ...]], measure: str) -> None:
                 for row in rows:
                     if row[0] == side and row[7] is None and column == 4:
                         axis.axhline(
-                            row[4], color=f"C{index}", linestyle=":", label=f"{side}², deepinv"
+                            row[4], color=f"C{index}", linestyle=":", label=f"{side}², {rival()}"
                         )
             axis.set(
                 xscale="log",

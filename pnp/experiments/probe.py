@@ -16,10 +16,9 @@ from torch import Tensor
 from pnp.blocks.grid import partition
 from pnp.denoiser import Denoiser
 from pnp.errors import RunError
-from pnp.experiments.baseline import their_denoiser
+from pnp.experiments.baseline import best_seconds, their_denoiser
 from pnp.experiments.cases import Case, resized
 from pnp.experiments.common import sample_image
-from pnp.experiments.convolutions import best_seconds
 from pnp.networks.architecture import Architecture
 from pnp.networks.cards import load_model
 from pnp.networks.unet import UNet
@@ -67,7 +66,8 @@ class Probe:
         network = network_named(self.weights).to(device)
         denoiser = their_denoiser(network) if self.deepinv else Denoiser(network, halo=self.halo)
         x = resized(sample_image()[:, : network.architecture.channels], self.side).to(device)
-        self._gradient(denoiser, x[..., :32, :32].contiguous())  # loads the libraries
+        # A first call loads libraries. CUDA's first at each size also plans its convolutions.
+        self._gradient(denoiser, x if x.is_cuda else x[..., :32, :32].contiguous())
         _forget_peak(device)
         before = used_bytes(device)
         self._gradient(denoiser, x)
@@ -105,5 +105,6 @@ def _forget_peak(device: torch.device) -> None:
 
 
 def main(settings: str) -> None:
-    with restoring(limited_memory=True):
-        print(json.dumps(Probe(**json.loads(settings)).measure()))
+    probe = Probe(**json.loads(settings))
+    with contextlib.nullcontext() if probe.deepinv else restoring(limited_memory=True):
+        print(json.dumps(probe.measure()))

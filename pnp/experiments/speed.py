@@ -14,14 +14,12 @@ import torch
 
 from pnp.denoiser import Denoiser
 from pnp.errors import notes
-from pnp.experiments.baseline import their_denoiser, their_dpir, their_gs_pnp
+from pnp.experiments.baseline import best_seconds, rival, their_denoiser, their_dpir, their_gs_pnp
 from pnp.experiments.cases import Case, resized, shake_kernel
 from pnp.experiments.common import Table, hardware, sample_image
-from pnp.experiments.convolutions import best_seconds, matrix_rate, timing_convolutions
 from pnp.experiments.probe import RANDOM_OFFICIAL, Probe, network_named
 from pnp.io.figures import figure
 from pnp.restoration.reports import write_report
-from pnp.runtime.devices import tuned_convolutions
 from pnp.solvers.driver import Record
 
 SOLVERS = ("auto", "phila-v1", "phila-v2", "phila-v3", "gs-pnp")
@@ -38,43 +36,21 @@ _EFFORTS = ("quick", "normal")
 
 
 def run(sizes: Sequence[int], weights: str, device: torch.device, output: Path) -> Iterator[Table]:
-    with tuned_convolutions():
-        gradients = [_gradient(name, sizes[0], device) for name in (weights, RANDOM_OFFICIAL)]
-        factors: dict[str, float] = {}
-        lineup = zip(itertools.cycle(_PHOTOGRAPHS), itertools.product(sizes, _PROBLEMS))
-        races = [
-            _race(photograph, name, size, weights, device, factors)
-            for photograph, (size, name) in lineup
-        ]
-        rate = matrix_rate(device)
-    results = {"hardware": hardware(device), "matrix_rate": rate, "gradients": gradients}
+    if rival() != "deepinv":
+        notes.warning("deepinv is absent, so plain autograd runs its GS-PnP, and there is no DPIR")
+    gradients = [_gradient(name, sizes[0], device) for name in (weights, RANDOM_OFFICIAL)]
+    factors: dict[str, float] = {}
+    lineup = zip(itertools.cycle(_PHOTOGRAPHS), itertools.product(sizes, _PROBLEMS))
+    races = [
+        run_race(photo, name, size, weights, device, factors) for photo, (size, name) in lineup
+    ]
+    results = {"hardware": hardware(device), "rival": rival(), "gradients": gradients}
     write_report(output / "benchmark.json", {"version": 1, **results, "races": races})
     _plot(output / "benchmark.png", races)
     yield _speed_table(races, hardware(device))
     yield _quality_table(races)
-    columns = (
-        "problem",
-        "deepinv dB",
-        "auto dB",
-        "deepinv steps",
-        "auto passes",
-        "convolutions %",
-        "GFLOP/s",
-    )
-    rows = [
-        (
-            race["problem"],
-            race["deepinv"]["psnr"],
-            race["auto"]["psnr"],
-            race["deepinv"]["sweeps"],
-            race["auto"]["passes"],
-            100 * race["convolution_share"],
-            race["convolution_rate"] / 1e9,
-        )
-        for race in races
-    ]
-    title = f"Quality and work. The best matrix product here does {rate / 1e9:.0f} GFLOP/s"
-    yield Table("work", title, columns, rows)
+    rows = [[r["problem"], r["deepinv"]["sweeps"], r["auto"]["passes"]] for r in races]
+    yield Table("work", "Work to that objective", ("problem", "deepinv steps", "auto passes"), rows)
     title = f"One ∇g at {sizes[0]}²"
     yield Table("gradient", title, list(gradients[0]), [list(row.values()) for row in gradients])
 
@@ -105,7 +81,7 @@ def _gradient(weights: str, side: int, device: torch.device) -> dict[str, Any]:
     }
 
 
-def _race(
+def run_race(
     photograph: str,
     name: str,
     size: int,
@@ -141,16 +117,10 @@ def _race(
     for solver, own in cases.items():
         result = own.run_from_data(target=target(history), max_sweeps=_MOST_STEPS)
         race[solver] = _entry(result.history, target(history), own.psnr(result.x))
-    with timing_convolutions(device) as watch:
-        result = case.run(max_sweeps=5)
-    flops = case.work.method.problem.smooth.potential.architecture.flops * size**2
-    race["convolution_share"] = watch.seconds / result.seconds
-    race["convolution_rate"] = flops * result.history[-1]["network_passes"] / watch.seconds
-    x, seconds = their_dpir(case)
-    race["quality"] = {
-        "GS-PnP": (race["deepinv"]["psnr"], history[-1]["seconds"]),
-        "DPIR": (case.psnr(x, finish=False), seconds),
-    }
+    race["quality"] = {"GS-PnP": (race["deepinv"]["psnr"], history[-1]["seconds"])}
+    if rival() == "deepinv":
+        x, seconds = their_dpir(case)
+        race["quality"]["DPIR"] = case.psnr(x, finish=False), seconds
     for effort in _EFFORTS:
         own = posed(effort=effort)
         race["quality"][effort] = own.score(), own.work.seconds
@@ -188,11 +158,11 @@ def _speed_table(races: list[dict[str, Any]], machine: str) -> Table:
 
 
 def _quality_table(races: list[dict[str, Any]]) -> Table:
-    def speed_up(own: dict[str, tuple[float, float]], rival: str) -> float:
-        level = (own[e][1] for e in _EFFORTS if own[e][0] >= own[rival][0] - _EQUAL)
-        return own[rival][1] / min(level, default=math.inf)
+    def speed_up(own: dict[str, tuple[float, float]], other: str) -> float:
+        level = (own[e][1] for e in _EFFORTS if own[e][0] >= own[other][0] - _EQUAL)
+        return own[other][1] / min(level, default=math.inf)
 
-    rivals, rows = ("GS-PnP", "DPIR"), []
+    rivals, rows = [name for name in races[0]["quality"] if name not in _EFFORTS], []
     for race in races:
         figures = [figure for name in (*rivals, *_EFFORTS) for figure in race["quality"][name]]
         rows.append([race["problem"], *figures, *(speed_up(race["quality"], r) for r in rivals)])

@@ -249,8 +249,13 @@ def test_a_device_whose_convolutions_are_wrong_leaves_the_prior_to_the_cpu(
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 @pytest.mark.parametrize("options", CASES)
 def test_cuda_agrees_with_the_cpu(photo, options):
-    result = restored(photo(12).cuda(), options)
+    if options.get("prior") == "wavelet":
+        pytest.importorskip("pywt")
+    result = restored(photo(12).cuda(), options | {"precision": "full"})
     assert result.is_cuda
     torch.testing.assert_close(
-        result.cpu(), restored(photo(12), options | {"device": "cpu"}), atol=2e-3, rtol=0
+        result.cpu(),
+        restored(photo(12), options | {"device": "cpu", "precision": "full"}),
+        atol=2e-3,
+        rtol=0,
     )
