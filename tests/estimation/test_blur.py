@@ -135,6 +135,13 @@ def test_a_picture_that_shows_nothing_is_doubtful(image):
     assert found.name == "none" and found.doubt
 
 
+def test_a_lens_that_wins_against_a_long_streak_is_doubted(monkeypatch):
+    streak = torch.from_numpy(ndimage.gaussian_filter(np.pad(np.eye(25), 5), 1.5)).float()
+    monkeypatch.setattr("pnp.estimation.blur.estimate.free_kernel", lambda *_: streak / 25)
+    found = estimate_blur(observed(load_kernel("gaussian:2"), 192), NOISE)
+    assert found.name.startswith("gaussian") and "borne out" in found.doubt
+
+
 def test_a_blur_beyond_the_size_is_doubtful():
     found = estimate_blur(observed(hook(), 96), NOISE, size=5)
     assert max(found.kernel.shape) <= 5 and "larger than 5" in found.doubt

@@ -26,6 +26,7 @@ from pnp.optics import load_kernel
 _LENS_PRICE, _SHAKE_PRICE = 5.0, 6.0  # in nats
 _FLAT = 1.3  # a picture with less contrast than this many times its noise shows no edges
 _SHARP_WIDTH = 1.2  # the edges of a sharp photograph propose a narrower kernel
+_STREAK = 4.0  # a lens is doubted if the edges propose a kernel so many times longer than wide
 _AT_THE_RIM = 0.03
 _OVERLAP = 0.15  # of a cell, on each side
 
@@ -146,13 +147,15 @@ def _contest(plane: Plane, limit: int, guess: Tensor | None) -> _Winner:
     spectrum = Spectrum(plane, max(max(kernel.shape) for kernel in proposed), white=False)
     free = max(proposed, key=spectrum.evidence)
     doubt = unexplained = _too_large(free, limit)
-    if taps.widths(free)[1] > _SHARP_WIDTH:
+    narrow, wide = taps.widths(free)
+    if wide > _SHARP_WIDTH:
         unexplained = doubt or "no kernel is borne out by the picture's detail"
     sharp = Estimate(*fallback, unexplained) if unexplained else Estimate(point, "none")
     evidence, name, lens = best_lens(spectrum, free, limit)
+    round_doubt = unexplained if wide > _STREAK * narrow else doubt
     rivals = [
         _Winner(sharp, spectrum.evidence(point), spectrum),
-        _Winner(Estimate(lens, name, doubt), evidence - _LENS_PRICE, spectrum),
+        _Winner(Estimate(lens, name, round_doubt), evidence - _LENS_PRICE, spectrum),
         _Winner(Estimate(free, "free", doubt), spectrum.evidence(free) - _price(free), spectrum),
     ]
     return max(rivals, key=lambda rival: rival.evidence)

@@ -21,7 +21,8 @@ from numpy import fft
 from pnp.estimation.blur.plane import Plane
 
 SMALLEST_SIDE = 40
-_WINDOW, _WINDOW_TO_KERNEL, _PIXELS = 64, 4, 320_000
+_WINDOW, _PIXELS = 64, 320_000
+_WINDOW_TO_KERNEL = 4  # smaller windows smear the peaks of bricks into a shake's bands
 _HIGHEST, _FREQUENCIES = 2.8, 1500  # in radians a pixel; how many are read
 _SAMPLES = 150  # the independent values in a scene's departure from the model
 _HARMONICS, _STEPS = 4, 25
