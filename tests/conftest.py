@@ -4,7 +4,7 @@ import pytest
 
 
 def pytest_ignore_collect(collection_path, config):
-    """`-m gpu` opens only the files that it needs, since a GPU server may lack what others import."""
+    """`-m gpu` opens only the files that it needs: a GPU server may lack what others import."""
     if config.option.markexpr == "gpu" and collection_path.suffix == ".py":
         return b"mark.gpu" not in collection_path.read_bytes() or None
     return None
