@@ -1,4 +1,4 @@
-"""Train a gradient-step prior on a folder of clean images, or fine-tune one with --init."""
+"""Train a gradient-step prior on a folder of images, or fine-tune one with --init."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
         _plot(plot, outcome.history)
         if len(outcome.history) > seen:
             notes.info(_summary(outcome.history[-1]))
-        if recipe.init is not None and recipe.refit and not outcome.interrupted:
+        if recipe.init is not None and recipe.refit and not (recipe.noisy or outcome.interrupted):
             _refit(recipe, outcome)
         notes.info("wrote %s and %s", recipe.output, plot)
     if outcome.interrupted:

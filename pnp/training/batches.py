@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader, Dataset
 from pnp.training.artefacts import spoil
 from pnp.training.data import Patches
 from pnp.training.generated import generate
+from pnp.training.noisy import recorrupted
 from pnp.training.recipe import Recipe
 
 _SHARES = {"generated": 0.1, "artefacts": 0.25, "quieter": 0.125}
@@ -73,7 +74,7 @@ class Batches(Dataset[Batch]):
     def _pair(
         self, sigma: float, role: float, random: Generator
     ) -> tuple[np.ndarray, float, np.ndarray]:
-        if random.random() < self._share_of("generated"):
+        if drawn := random.random() < self._share_of("generated"):
             clean = generate(self.recipe.patch, self.channels, random)
         else:
             clean = self.data.draw(1, self.channels, random)[0].numpy()
@@ -81,6 +82,9 @@ class Batches(Dataset[Batch]):
         def noise(size: float, channels: int = self.channels) -> np.ndarray:
             return size * random.standard_normal((channels, *clean.shape[1:]), np.float32)
 
+        if self.recipe.noise and not drawn:
+            noisy, target = recorrupted(clean, noise(1), self.recipe.noise, sigma)
+            return noisy, sigma, target
         if role < self._share_of("quieter"):
             part = random.uniform(0, _LOUDEST_QUIET)
             noisy = clean + noise(part * sigma)

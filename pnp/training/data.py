@@ -50,7 +50,8 @@ class Patches:
             notes.warning("with one image, validation uses the training image")
             self._pages = pages
         self._chances, self.size = _chances(self._pages), size
-        self.channels = max(page.samples.shape[2] for page in pages)
+        self.depths = {page.samples.shape[2] for page in pages}
+        self.channels = max(self.depths)
         marks = repr([(page.samples.shape, page.samples[0].tobytes()) for page in pages])
         self.fingerprint = hashlib.sha256(marks.encode()).hexdigest()[:16]
 

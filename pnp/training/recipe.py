@@ -38,6 +38,12 @@ class Recipe(Settings):
     )
     seed: int = setting(0, integer(0), "N", "seed of the weights, patches and noise")
     init: str | None = setting(None, str, "NAME|PATH", "fine-tune this model")
+    noisy: bool = setting(
+        False, parse_switch, "", "the images have white noise; learn to remove it"
+    )
+    noise: float | None = setting(
+        None, number(0, 0.5, positive=True), "SIGMA", "their noise (default: read from them)"
+    )
     resume: bool = setting(False, parse_switch, "", "go on from the state beside the output")
     channels: int | None = setting(
         None, integer(1, 3), "1|3", "grey or colour (default: as --init, or as the images)"
@@ -94,6 +100,10 @@ class Recipe(Settings):
         super().__post_init__()
         if self.channels == 2:
             raise InputError("--channels: expected 1 or 3; got 2")
+        if self.noise and not self.noisy:
+            raise InputError("--noise describes noisy images; add --noisy")
+        if self.noisy and (self.artefacts or self.quieter):
+            raise InputError("--artefacts and --quieter need clean images; drop them, or --noisy")
         if self.sigma_min > self.sigma_max:
             raise InputError("--sigma-min is above --sigma-max")
 

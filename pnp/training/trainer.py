@@ -6,6 +6,7 @@ After Hurault, Leclaire and Papadakis, "Gradient Step Denoiser for convergent Pl
 from __future__ import annotations
 
 import copy
+import math
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +19,7 @@ from pnp.runtime import distributed
 from pnp.runtime.devices import has_bfloat16
 from pnp.training.batches import Batch, Batches
 from pnp.training.data import Patches
+from pnp.training.noisy import LEAST_SIGMA, for_the_noise, recorrupted
 from pnp.training.optimizer import Optimizer
 from pnp.training.recipe import Recipe
 
@@ -45,6 +47,7 @@ class Trainer:
             raise InputError(f"--batch must be a multiple of the {distributed.size()} processes")
         if distributed.size() > 1 and device.type not in ("cpu", "cuda"):
             raise InputError("processes cannot train together on MPS; use one, or --device cpu")
+        recipe = for_the_noise(recipe, data, network.architecture.channels)
         self.recipe, self.data, self.device = recipe, data, device
         self.network = network.to(device).requires_grad_()
         self.average = copy.deepcopy(self.network).requires_grad_(False)
@@ -102,14 +105,17 @@ class Trainer:
 
     @torch.no_grad()
     def validate(self) -> dict[str, float]:
-        """The averaged weights' mean PSNR on the held-back images, at each level of noise."""
+        """The averaged weights' mean PSNR on the held-back images, at each level of noise.
+        On noisy images it is against a noisy target, which lowers it but keeps its order."""
         images = self.data.held_back(self.network.architecture.channels)
         denoise, generator, scores = _GradientStep(self.average), torch.Generator(), {}
-        for level in VALIDATION_NOISE:
+        own = self.recipe.noise or 0.0
+        for level in sorted({max(n, math.ceil(255 * LEAST_SIGMA * own)) for n in VALIDATION_NOISE}):
             generator.manual_seed(level)
             errors = []
-            for clean in images:
-                noisy = clean + level / 255 * torch.randn(clean.shape, generator=generator)
+            for image in images:
+                z = torch.randn(image.shape, generator=generator)
+                noisy, clean = recorrupted(image, z, own, level / 255)
                 restored = denoise(noisy.to(self.device), level / 255).clamp(0, 1)
                 errors.append(((restored - clean.to(self.device)) ** 2).mean())
             scores[f"psnr_{level}"] = -10 * torch.stack(errors).log10().mean().item()
