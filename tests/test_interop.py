@@ -4,8 +4,8 @@ import torch
 import pnp
 from pnp.interop import Physics, as_operator, as_prior
 from pnp.operators import Blur, Operator
-from pnp.restoration.quality import psnr
 from pnp.solvers import BlockPhila, GSPnP, QuasiNewton, solve
+from pnp.solving.quality import psnr
 from pnp.terms import Differentiable, LeastSquares, Problem
 
 deepinv = pytest.importorskip("deepinv")

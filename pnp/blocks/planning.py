@@ -30,16 +30,14 @@ class TooLittleMemory(InputError):
 
 @dataclass(frozen=True)
 class Windows:
-    """An image is restored as a `grid` of cores, each with a `halo` round it. Its estimates are
-    made from at most `sample` pixels."""
+    """An image is restored as a `grid` of cores, each with a `halo` round it."""
 
     grid: Grid
     halo: int
-    sample: int = 0
 
     def around(self, core: Box, shape: tuple[int, ...]) -> Box:
-        """Aligned to the networks' strides, so that neighbours see their overlap alike."""
-        return window(core, (self.halo,) * core.ndim, 8 if len(self.grid) == 2 else 1, shape)
+        """Aligned to the networks' strides and to the noise reader's cells, so that neighbours see their overlap alike."""
+        return window(core, (self.halo,) * core.ndim, 16 if len(self.grid) == 2 else 1, shape)
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ class Plan:
 
     If `lean`, it spends FFTs and some progress a sweep to hold fewer images. A `halo` of None is
     the exact one. If `shared`, all processes work on the one image. With `windows`, the rest
-    holds for each window.
+    holds for each window. If `blockwise`, the grid is of a solver's blocks, and not of tiles.
     """
 
     grid: Grid = (1, 1)
@@ -57,6 +55,7 @@ class Plan:
     lean: bool = False
     shared: bool = False
     windows: Windows | None = None
+    blockwise: bool = False
 
     @property
     def whole(self) -> bool:

@@ -22,6 +22,7 @@ class _Options(Settings):
     files: int | None = setting(
         None, integer(1), "N", "instead, restore N simulated files and count those that get worse"
     )
+    seed: int = setting(0, integer(0), "N", "of the first of the --files")
     weights: str = setting("colour", str, "NAME|PATH", "the prior")
     device: str = setting("auto", str, "NAME", "auto, cpu, cuda, cuda:N or mps")
     output: Path = setting(Path("runs/benchmark"), path, "FOLDER", "for the tables, JSON and plot")
@@ -34,10 +35,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     options = read_settings(arguments, _Options)
     if options.files is not None:
-        from pnp.experiments import safety
+        from pnp.experiments import yardstick
 
         weights = None if options.weights == "colour" else options.weights
-        return show_tables(safety.run(options.files, options.device, weights), options.output)
+        return show_tables(
+            yardstick.run(options.files, options.device, weights, options.seed), options.output
+        )
     if any(size % 8 or size < 32 for size in options.sizes):
         raise InputError("--sizes: expected multiples of 8 from 32 on, which deepinv takes whole")
 

@@ -26,16 +26,15 @@ def run(arguments: argparse.Namespace) -> int:
 
     import torch
 
+    from pnp.restoration.axes import lay_out_file
     from pnp.restoration.degrade import observe
-    from pnp.restoration.layout import Layout
-    from pnp.restoration.optics import Optics
+    from pnp.restoration.restorer import load_optics
 
-    layout = Layout.of_file(header, replace(options, scale=1))
-    optics, picture, images = Optics(options, layout.imaging), read_image(arguments.input), []
+    layout = lay_out_file(header, replace(options, scale=1))
+    optics, picture, images = load_optics(options, layout.imaging), read_image(arguments.input), []
     for index, channel in enumerate(layout.channels):
         clean = layout.joined(lambda page: torch.from_numpy(picture.page(page))[None], index)[0]
-        own = optics if channel is None else optics.channel(channel)
-        images.append(observe(clean, options, own, index, picture.levels)[None])
+        images.append(observe(clean, options, optics.channel(channel), index, picture.levels)[None])
     pages = [page[0].numpy() for page in layout.pages(images)]
     write_image(
         arguments.output,

@@ -12,7 +12,7 @@ from pnp.cli.flags import add_settings, read_settings
 from pnp.cli.tables import show_tables
 from pnp.errors import InputError
 from pnp.io.settings import Settings, choice, integer, integers, listed, path, setting, word_or
-from pnp.restoration.options import PHILA
+from pnp.solving.settings import PHILA
 
 
 @dataclass(frozen=True)

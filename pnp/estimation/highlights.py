@@ -13,10 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pnp.model.problem import LAMP
 from pnp.operators import Operator
-
-LAMP = 1.5
-"""A light is a lamp from this many times white on, and is painted so bright in the first guess."""
 
 _ITERATIONS = 22
 _NOISE_GAIN = 15  # how far the iterations may amplify noise

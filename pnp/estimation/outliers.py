@@ -1,88 +1,103 @@
-"""Hot and dead pixels and cosmic rays: samples that no light through the optics could have made."""
+"""Samples that never went through the blur: hot pixels, dead columns, captions and scale bars.
+
+The data are fitted with a truncated quadratic loss and a weak quadratic prior, by reweighting.
+A sample is an outlier if its residual costs more than the scene that would be needed beside it.
+A point of the scene, however bright, is explained cheaply, and so is never one.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-_DEVIATIONS = 7.0
-_LEAST_JUMP = 0.1  # of the contrast
-_ISOLATION = {True: 1.5, False: 5.0}  # in ranges of the neighbours; a blur allows less
-_CALM = 1.25  # in ranges of the pixels round those neighbours
-_SHARP_SPIKE, _SPIKE = 6.0, 2.5  # in bends beside it, without a blur and with one
-_BEYOND = 1.5  # times the kernel's own spike
-_MOST = 0.02  # of the pixels: more are a texture, or call for --noise-model impulse
+from pnp.model.degradation import Validity
+from pnp.model.holes import filled
+from pnp.model.observation import either, in_any_plane
+from pnp.model.optics import Geometry, Optics
+from pnp.operators import Mask
+from pnp.operators.conjugate import solve_in_place
+from pnp.optics import Kernel
+
+_PRIOR, _ROUNDS, _ITERATIONS = 0.015, 3, 6
+_DEVIATIONS = 5.0
+_LEAST_JUMP = 0.06  # of the contrast: a kernel's own error leaves as much
+_MOST = 0.3  # of the pixels: more mean that the kernel is wrong
+_LONE, _REACH = 3, 3  # so many outliers within so many pixels are hot pixels still
 
 
-def find_outliers(
-    data: Tensor,
-    missing: Tensor | None,
-    spread: Callable[[Tensor], Tensor | float],
-    soft: bool,
-    kernel: np.ndarray | None = None,
-) -> Tensor | None:
-    """H×W, for …×H×W data of contrast 1 whose noise at a brightness is `spread`.
+def without_outliers(
+    validity: Validity, data: Tensor, optics: Optics, spread: Tensor | float
+) -> Validity:
+    """For data of contrast 1, whose holes are filled and whose noise has this `spread`. Lone
+    outliers are to be filled in. Where they gather, the whole area is to come back as it was.
 
-    An outlier stands apart from its eight neighbours, by far more than they differ. If the image is
-    `soft`, two neighbours may be outliers too. A star has bright neighbours, and a fine texture
-    has more such pixels close by, so neither is one. On a slope or a line, an outlier is a spike
-    far above the bends beside it. Undoing a `kernel` would make a burst of it, and under that blur
-    the scene can be no spikier than the kernel is.
-    """
-    height, width = data.shape[-2:]
-    if min(height, width) < 8:
-        return None
-    found = data.new_zeros(height, width, dtype=torch.bool)
-    limit = _SHARP_SPIKE if kernel is None else max(_SPIKE, _BEYOND * _spikiness(kernel))
-    for plane in data.flatten(0, -3):
-        plane = plane if missing is None else plane.masked_fill(missing, torch.nan)
-        padded = F.pad(plane[None], (2, 2, 2, 2), mode="reflect")[0]
-        sides = padded[2:-2, 1:-3] + padded[2:-2, 3:-1]
-        sides.add_(padded[1:-3, 2:-2]).add_(padded[3:-1, 2:-2])
-        noise = _DEVIATIONS / 3 * spread(sides.div_(4))  # two of these sides may be outliers too
-        rows, columns = ((sides.sub_(plane).abs_() > _LEAST_JUMP / 2) & (sides > noise)).nonzero().T
-        del sides, noise
-        for down, across in zip(rows.split(1 << 16), columns.split(1 << 16), strict=True):
-            patches = _patches(padded)[down, across]
-            near, far = _rim(patches[:, 1:4, 1:4]), _rim(patches)
-            inside = (down % (height - 1) > 0) & (across % (width - 1) > 0)  # no mirrored neighbour
-            low = near[:, 2 * soft].where(inside, near[:, 0])
-            high = near[:, -1 - 2 * soft].where(inside, near[:, -1])
-            jump = torch.maximum(plane[down, across] - high, low - plane[down, across])
-            least = torch.maximum(_ISOLATION[soft] * (high - low), _CALM * (far[:, -3] - far[:, 2]))
-            spike, bend = _spike(patches)
-            size = spike.where(spike > limit * bend, jump.where(jump > least, 0))
-            stray = (size > _LEAST_JUMP) & (size > _DEVIATIONS * spread((low + high) / 2))
-            found[down[stray], across[stray]] = True
-    return found if 0 < found.count_nonzero() <= _MOST * found.numel() else None
+    Colours are judged together. A volume's planes are judged alone, by the sharpest blur that its
+    PSF has."""
+    missing, deep = either(validity.missing, validity.clipped), data.ndim == 5
+    if min(data.shape[-2:]) < 8:
+        return validity
+    if deep:
+        sharpest = Kernel(optics.kernel[None, None] / optics.kernel.sum())
+        optics = replace(optics, psf=sharpest)
+    elif optics.single or optics.varying:
+        data, missing = data.mean(1, keepdim=True), in_any_plane(missing)
+        spread = (
+            spread.mean(1, keepdim=True)
+            if isinstance(spread, Tensor) and spread.ndim > 2
+            else spread
+        )
+    geometry = optics.geometry(data)
 
+    def outliers(left_out: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Samples that fit badly, and those of them that are grossly out."""
+        size, cost = _residual(data, geometry, either(missing, left_out), left_out)
+        poor = size > _DEVIATIONS * spread
+        poor = poor if missing is None else poor & ~missing
+        gross = poor & (size > cost.clamp_min_(_LEAST_JUMP))
+        return (poor, gross) if deep else (poor.any(1)[0], gross.any(1)[0])
 
-def _patches(padded: Tensor) -> Tensor:
-    """An H×W×5×5 view."""
-    return padded.unfold(0, 5, 1).unfold(1, 5, 1)
-
-
-def _rim(patches: Tensor) -> Tensor:
-    """The values round each patch's border, sorted."""
-    sides = patches[:, 0], patches[:, -1], patches[:, 1:-1, 0], patches[:, 1:-1, -1]
-    return torch.cat(sides, 1).sort(1)[0]
+    if not (left_out := outliers(None)[1]).any():
+        return validity
+    left_out = outliers(left_out)[1]  # a sample's neighbours now fit again
+    areas = _around(_count(left_out, _REACH) * left_out > _LONE, _REACH)
+    for _ in range(_ROUNDS if areas.any() else 0):
+        poor, gross = outliers(left_out | areas)
+        if not (more := (poor & _around(areas, 2 * _REACH) | gross & ~left_out) & ~areas).any():
+            break
+        areas |= _around(more, _REACH)
+    left_out |= areas
+    if not 0 < left_out.count_nonzero() <= _MOST * left_out.numel():
+        return validity
+    overlaid = either(validity.overlaid, areas if areas.any() else None)
+    return Validity(either(validity.missing, left_out), overlaid, validity.clipped)
 
 
-def _spike(patches: Tensor) -> tuple[Tensor, Tensor]:
-    """How far each patch's middle stands out from its neighbours along every line through it, and
-    the greatest such bend along the rows and columns that pass it by."""
-    inner = patches[:, 1:4, 1:4].flatten(1)
-    lines = inner[:, 4:5] - (inner[:, :4] + inner[:, 5:].flip(1)) / 2
-    beside = torch.cat([patches[:, :2], patches[:, 3:], patches.mT[:, :2], patches.mT[:, 3:]], 1)
-    return torch.maximum(lines.amin(1), -lines.amax(1)), beside.diff(n=2).abs().amax((1, 2)) / 2
+def _residual(
+    data: Tensor, geometry: Geometry, holes: Tensor | None, new: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Of a fit without the holes, of which the `new` ones are not yet filled; and the residual
+    that would cost as much as the detail of the scene there does."""
+    operator, margins = geometry.operator, geometry.frame.margins(geometry.shape)
+    guess = F.pad(filled(data, new), margins + [0, 0] * (data.ndim - 4), "replicate")
+    fitted = operator if holes is None else Mask(~holes, operator)
+    pull = fitted.adjoint(data - operator.apply(guess))
+    detail = solve_in_place(fitted, pull, 1 / _PRIOR, _ITERATIONS)
+    size = operator.apply(guess.add_(detail)).sub_(data).abs_()
+    x = F.pad(geometry.frame.of(detail).abs_(), (1, 1, 1, 1))
+    x = torch.maximum(x[..., 1:-1, :], torch.maximum(x[..., 2:, :], x[..., :-2, :]))
+    x = torch.maximum(x[..., 1:-1], torch.maximum(x[..., 2:], x[..., :-2]))
+    return size, x.mul_(_PRIOR**0.5)
 
 
-def _spikiness(kernel: np.ndarray) -> float:
-    """The greatest spike over bend in a point's image."""
-    taps = torch.from_numpy(np.pad(kernel / kernel.max(), 2))
-    spike, bend = _spike(_patches(taps)[taps[2:-2, 2:-2] > _LEAST_JUMP])
-    return (spike / bend).where(spike > _LEAST_JUMP, 0).max().item()
+def _count(marked: Tensor, reach: int) -> Tensor:
+    """The marked samples within this reach of each, in its plane."""
+    side, x = 2 * reach + 1, F.pad(marked.reshape(-1, 1, *marked.shape[-2:]).float(), (reach,) * 4)
+    x = F.avg_pool2d(x, (side, 1), 1, divisor_override=1)
+    return F.avg_pool2d(x, (1, side), 1, divisor_override=1).view(marked.shape)
+
+
+def _around(marked: Tensor, reach: int) -> Tensor:
+    return _count(marked, reach) > 0

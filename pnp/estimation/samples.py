@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -13,8 +11,9 @@ _MOST_VALUES = 1 << 18
 
 
 def some_values(image: Tensor, missing: Tensor | None) -> np.ndarray:
-    """Known values of a C×H×W image, as C×N."""
-    flat = image.flatten(1)
+    """Known values of a …×H×W image, as planes × N. They are 1×N if each plane has its own holes."""
+    planar = missing is None or missing.ndim == 2
+    flat = torch.atleast_3d(image).flatten(0, -3).flatten(1) if planar else image.reshape(1, -1)
     known = None if missing is None else ~missing.flatten()
     if flat.numel() > _MOST_VALUES:
         draws = np.random.default_rng(0).integers(flat.shape[1], size=_MOST_VALUES // len(flat))
@@ -22,22 +21,6 @@ def some_values(image: Tensor, missing: Tensor | None) -> np.ndarray:
         if known is None or known[picks].any():
             flat, known = flat[:, picks], None if known is None else known[picks]
     return (flat if known is None else flat[:, known]).cpu().numpy().astype(np.float64)
-
-
-def some_patches(images: Tensor, missing: Tensor | None, side: int, most: int) -> np.ndarray:
-    """Patches of B×C×H×W that have no missing pixel, as N×C×side×side."""
-    count, channels, height, width = images.shape
-    places = (count, max(height - side + 1, 0), max(width - side + 1, 0))
-    if (total := math.prod(places)) == 0:
-        return np.empty((0, channels, side, side), np.float32)
-    tries, random = most * (1 if missing is None else 12), np.random.default_rng(0)
-    picks = random.permutation(total) if total <= tries else random.integers(total, size=tries)
-    corners = torch.from_numpy(np.stack(np.unravel_index(picks, places))).to(images.device)
-    if missing is not None:
-        holes = missing.unfold(0, side, 1).unfold(1, side, 1)[corners[1], corners[2]]
-        corners = corners[:, ~holes.flatten(1).any(1)]
-    index, top, left = corners[:, :most]
-    return images.unfold(2, side, 1).unfold(3, side, 1)[index, :, top, left].cpu().numpy()
 
 
 def busiest_windows(

@@ -1,9 +1,8 @@
-"""Whether an image is of points on a plain sky, and how dark its background may be."""
+"""Whether an image is of points on a plain sky."""
 
 from __future__ import annotations
 
 import numpy as np
-import torch.nn.functional as F
 from torch import Tensor
 
 STAR_RADIUS = 6  # for an image whose blur is not known
@@ -11,7 +10,6 @@ _MOST_SIDE, _CELL = 1024, 16
 _PEAK = 8.0  # in deviations of the sky
 _HOT = 0.1  # a hot pixel's neighbours have less than this share of its light
 _EXPLAINED, _TROUGH = 0.6, 0.15  # shares of the bright pixels, and of the highest peak
-_POOL, _WINDOW = 4, 9  # the sky is the least mean of 4×4 pixels among 9×9 such squares
 
 
 def is_star_field(image: Tensor, radius: int) -> bool:
@@ -49,19 +47,3 @@ def is_star_field(image: Tensor, radius: int) -> bool:
         return False
     explained = ndimage.maximum_filter(peaks, 2 * radius + 1)[smooth > 3 * spread].mean()
     return bool(explained > _EXPLAINED or -smooth.min() < _TROUGH * smooth.max())
-
-
-def lower_envelope(image: Tensor) -> Tensor:
-    """A smooth surface beneath a B×C×H×W image's local means, which follows a sloping sky."""
-    means, reach = F.avg_pool2d(image, _POOL, ceil_mode=True), _WINDOW // 2
-    least = -F.max_pool2d(-means, _WINDOW, 1, reach)
-    smooth = F.avg_pool2d(F.pad(least, (reach,) * 4, mode="replicate"), _WINDOW, 1)
-    return F.interpolate(smooth, image.shape[-2:], mode="bilinear")
-
-
-def local_means(data: Tensor) -> Tensor:
-    """Over boxes of a few hundred pixels, or voxels, of B×C×(Z×)H×W data."""
-    box = (3, 8, 8) if data.ndim == 5 else (12, 12)
-    counts = [max(size // side, 1) for size, side in zip(data.shape[2:], box, strict=True)]
-    pool = F.avg_pool3d if data.ndim == 5 else F.avg_pool2d
-    return pool(data, [size // count for size, count in zip(data.shape[2:], counts, strict=True)])

@@ -97,11 +97,11 @@ def their_physics(blur: Blur, like: Tensor) -> Any:
 
 def their_dpir(case: Case) -> tuple[Tensor, float]:
     """The result, and the seconds that it took."""
-    denoiser = their_denoiser(case.work.method.problem.smooth.potential.network)
-    solver = import_deepinv().optim.DPIR(case.scene.level, denoiser, case.start.device)
-    assert isinstance(case.scene.operator, Blur)
-    physics, x = their_physics(case.scene.operator, case.start), case.start.clone()
-    return timed(lambda: solver(case.scene.data, physics, init=x).detach(), x.device)
+    denoiser = their_denoiser(case.solve.method.problem.smooth.potential.network)
+    solver = import_deepinv().optim.DPIR(case.problem.level, denoiser, case.start.device)
+    assert isinstance(case.problem.samples.operator, Blur)
+    physics, x = their_physics(case.problem.samples.operator, case.start), case.start.clone()
+    return timed(lambda: solver(case.problem.data, physics, init=x).detach(), x.device)
 
 
 def their_gs_pnp(
@@ -110,8 +110,8 @@ def their_gs_pnp(
     """The last iterate, and the objective and the time after each iteration."""
     if rival() != "deepinv":
         return _plain_gs_pnp(case, step_factor, max_iter, early_stop)
-    optim, prior = import_deepinv().optim, case.work.method.problem.smooth
-    assert isinstance(case.scene.operator, Blur)
+    optim, prior = import_deepinv().optim, case.solve.method.problem.smooth
+    assert isinstance(case.problem.samples.operator, Blur)
     times: list[float] = []
 
     def clock(*ignored: object) -> float:
@@ -133,9 +133,9 @@ def their_gs_pnp(
         max_iter=max_iter,
         custom_metrics={"clock": clock},
     )
-    physics = their_physics(case.scene.operator, case.start)
+    physics = their_physics(case.problem.samples.operator, case.start)
     clock()
-    x, metrics = solver(case.scene.data, physics, init=case.start.clone(), compute_metrics=True)
+    x, metrics = solver(case.problem.data, physics, init=case.start.clone(), compute_metrics=True)
     pairs = zip(metrics["cost"][0], times[1:], strict=True)
     return x.detach(), [{"objective": cost, "seconds": now - times[0]} for cost, now in pairs]
 
@@ -143,7 +143,7 @@ def their_gs_pnp(
 def _plain_gs_pnp(
     case: Case, step_factor: float, max_iter: int, early_stop: bool
 ) -> tuple[Tensor, list[Record]]:
-    prior, fit = case.work.method.problem.smooth, case.work.method.problem.proximable
+    prior, fit = case.solve.method.problem.smooth, case.solve.method.problem.proximable
     denoiser, history = _Autograd(prior.potential.network), list[Record]()
 
     def cost(x: Tensor) -> float:

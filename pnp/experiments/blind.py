@@ -8,11 +8,11 @@ from pathlib import Path
 import torch
 
 import pnp
+from pnp.estimation.blind import grey_denoiser
 from pnp.estimation.blur import estimate_blur, taps
 from pnp.experiments.baseline import timed
 from pnp.experiments.cases import resized, shake_kernel
 from pnp.experiments.common import Table, hardware, sample_image
-from pnp.restoration.blind import grey_denoiser
 from pnp.restoration.reports import write_report
 
 _NOISE = 0.005

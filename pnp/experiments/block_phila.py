@@ -87,15 +87,15 @@ def _solved(
     so an interrupted run goes on."""
     case = Case.of(clean, **options)
     limits = {
-        "max_sweeps": preset["max_sweeps"] or case.work.method.sweeps,
-        "tol": case.work.method.tol,
+        "max_sweeps": preset["max_sweeps"] or case.solve.method.sweeps,
+        "tol": case.solve.method.tol,
     }
     identity = repr(
         (
             mark,
             options,
-            case.work.model.prior.strength,
-            case.work.model.prior.sigma,
+            case.solve.objective.prior.strength,
+            case.solve.objective.prior.sigma,
             limits,
             hardware(request.device),
         )

@@ -12,17 +12,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from pnp.restoration import stages
+from pnp.estimation.degradation import estimate
+from pnp.execution.planning import make_plan
+from pnp.execution.solving import posed
+from pnp.model.observation import Observation
+from pnp.model.problem import InverseProblem
 from pnp.restoration.degrade import observe
-from pnp.restoration.observation import Findings, Observation
-from pnp.restoration.options import Degradation, DegradeOptions, Options
-from pnp.restoration.quality import psnr
-from pnp.restoration.restorer import Restorer
-from pnp.restoration.scene import Scene
-from pnp.restoration.survey import survey
+from pnp.restoration.options import DegradeOptions, ModelOptions, Options
+from pnp.restoration.restorer import Restorer, load_optics
 from pnp.runtime.devices import synchronise
 from pnp.solvers import Result, State, solve
 from pnp.solvers.driver import Observer, Record
+from pnp.solving.quality import psnr
+from pnp.solving.solve import Solve
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Case:
     """`clean` and `start` are B×C×H×W; a batch is one problem."""
 
     clean: Tensor
-    work: stages.Work
+    solve: Solve
     start: Tensor
 
     @classmethod
@@ -39,24 +41,24 @@ class Case:
         keywords.setdefault("boundary", "periodic")
         keywords.setdefault("effort", "exact")
         restorer = Restorer(options := Options(**keywords), clean.device)
-        shared = keywords.keys() & Degradation.names()
-        degradation = DegradeOptions(**{name: keywords[name] for name in shared})
-        optics, prior = restorer.optics, restorer.prior
-        data = torch.stack(
-            [observe(image, degradation, optics, i) for i, image in enumerate(clean)]
+        shared = keywords.keys() & ModelOptions.names()
+        damage, optics = (
+            DegradeOptions(**{name: keywords[name] for name in shared}),
+            load_optics(options),
         )
-        work = stages.Work(
-            survey(Observation(data), options, optics, prior, Findings()),
-            prior,
-            restorer.plan(data),
-        )
-        stages.begin(work)
-        height, width = work.scene.geometry.frame.shape
+        data = torch.stack([observe(image, damage, optics, i) for i, image in enumerate(clean)])
+        observation = Observation(data, mask=restorer.mask).to(clean.device)
+        degradation = estimate(observation, optics, replace(restorer.stated, together=True))[0]
+        problem, prior = posed(observation, degradation, restorer.prior), restorer.prior
+        plan = make_plan(restorer.workload(data, optics, prior), restorer.admit(data, optics))
+        work = Solve(problem, prior.fitted(problem), plan, restorer.settings)
+        work.cold_start()
+        height, width = problem.geometry.frame.shape
         return cls(clean[..., :height, :width], work, work.take())
 
     @property
-    def scene(self) -> Scene:
-        return self.work.scene
+    def problem(self) -> InverseProblem:
+        return self.solve.problem
 
     def run(
         self, track: bool = False, target: float = -math.inf, calm: float = -1.0, **limits: Any
@@ -72,11 +74,11 @@ class Case:
         def add_psnr(state: State, record: Record) -> None:
             record["psnr"] = self.psnr(state.x, finish=False)
 
-        limits = {"tol": self.work.method.tol, "max_sweeps": self.work.method.sweeps} | limits
+        limits = {"tol": self.solve.method.tol, "max_sweeps": self.solve.method.sweeps} | limits
         observers: list[Observer] = [add_psnr, arrived] if track else [arrived]
         result = solve(
-            self.work.method.problem,
-            self.work.method.solver,
+            self.solve.method.problem,
+            self.solve.method.solver,
             self.start,
             observers=observers,
             **limits,
@@ -89,26 +91,29 @@ class Case:
 
     def run_from_data(self, **limits: Any) -> Result:
         """Solve from `restore`'s own start, whose time and passes count."""
-        began, self.work.x = time.perf_counter(), None
-        stages.start(self.work)
+        began, self.solve.x = time.perf_counter(), None
+        self.solve.start()
         synchronise(self.start.device)
         spent = {"seconds": time.perf_counter() - began}
-        spent["network_passes"] = 2 * len(self.work.model.prior.annealing)
-        result = replace(self, start=self.work.take()).run(**limits)
+        spent["network_passes"] = 2 * len(self.solve.effort.annealing)
+        result = replace(self, start=self.solve.take()).run(**limits)
         history = [r | {key: r[key] + spent[key] for key in spent} for r in result.history]
         return replace(result, history=history, seconds=result.seconds + spent["seconds"])
 
     def score(self) -> float:
         """The PSNR after all of `restore`'s stages."""
-        self.work.x = None
-        return self.psnr(stages.run(self.work).take(), finish=False)
+        self.solve.x = None
+        self.solve.run()
+        return self.psnr(self.solve.take(), finish=False)
 
     def psnr(self, x: Tensor, finish: bool = True) -> float:
         """The mean over the batch, after the final denoising step unless told otherwise."""
-        self.work.x = x
+        self.solve.x = x
         if finish:
-            stages.finish(self.work)
-        x = self.scene.units.outwards(self.scene.geometry.frame.of(self.work.take()))
+            self.solve.finish()
+        x = self.problem.degradation.units.outwards(
+            self.problem.geometry.frame.of(self.solve.take())
+        )
         pairs = zip(x, self.clean, strict=True)
         return float(np.mean([psnr(ours, clean) for ours, clean in pairs]))
 

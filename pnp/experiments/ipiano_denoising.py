@@ -15,9 +15,9 @@ from pnp.experiments.cases import Case
 from pnp.experiments.common import Request, Table
 from pnp.experiments.grey import grey_image
 from pnp.io.figures import figure
-from pnp.restoration.quality import psnr
 from pnp.solvers import Result, solve
 from pnp.solvers.ipiano import IPiano
+from pnp.solving.quality import psnr
 from pnp.terms import Problem
 from pnp.terms.l1 import L1
 
@@ -31,7 +31,7 @@ def denoising(request: Request, preset: dict[str, Any]) -> Iterator[Table]:
     clean, scores, panels = clean[0].cpu().double(), [], []
     for model, entry in preset["models"].items():
         case = Case.of(clean[None], noise=entry["noise"], noise_model=model, prior="foe")
-        noisy, problem = case.scene.data[0], case.work.method.problem
+        noisy, problem = case.problem.data[0], case.solve.method.problem
         start, sweeps = case.start, preset["sweeps"]
         runs = {
             inertia: solve(problem, IPiano(inertia=inertia), start, max_sweeps=sweeps, tol=_TOL)

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from pnp.errors import notes
-from pnp.estimation.holes import fill_holes
 from pnp.experiments import samples
 from pnp.experiments.common import Request, Table, sample_image
 from pnp.experiments.trials import gallery, timed
+from pnp.model.holes import fill_holes
 from pnp.operators import Blur, Mask
 from pnp.restoration.arrays import degrade, restore
-from pnp.restoration.quality import psnr
 from pnp.solvers.ipmm import IPMM
+from pnp.solving.quality import psnr
 from pnp.terms.bounds import Bounds
 from pnp.terms.composite import Composite, Pixels
 from pnp.terms.factors import Factors

@@ -23,10 +23,10 @@ from pnp.localisation.scoring import scores
 from pnp.operators import Blur
 from pnp.optics import load_kernel
 from pnp.restoration.arrays import degrade, restore
-from pnp.restoration.quality import psnr
 from pnp.solvers import GSPnP, Result, Solver
 from pnp.solvers.ir_vmila import IRVmila
 from pnp.solvers.step_rules import split_gradient
+from pnp.solving.quality import psnr
 from pnp.terms import Differentiable, LeastSquares, Problem, Sum
 from pnp.terms.bimodal import Bimodal
 from pnp.terms.bounds import Bounds

@@ -66,7 +66,11 @@ def against_halo(weights: str, device: torch.device, side: int) -> Table:
     network = network_named(weights).to(device)
     clean = resized(sample_image()[:, : network.architecture.channels], side).to(device)
     case = Case.of(clean, kernel="gaussian:1.6", noise=0.03, weights=network)
-    x, sigma, radius = case.start, case.work.model.prior.sigma or 0.0, network.architecture.radius
+    x, sigma, radius = (
+        case.start,
+        case.solve.objective.prior.sigma or 0.0,
+        network.architecture.radius,
+    )
     whole, rows = Denoiser(network).potential_grad(x, sigma), []
     for halo in sorted({0, 8, 16, 24, 32, radius, 2 * radius}):
         prior, blockwise = Denoiser(network, halo=halo).prior(sigma, 1, 4), torch.empty_like(x)

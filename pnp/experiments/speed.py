@@ -123,7 +123,7 @@ def run_race(
         race["quality"]["DPIR"] = case.psnr(x, finish=False), seconds
     for effort in _EFFORTS:
         own = posed(effort=effort)
-        race["quality"][effort] = own.score(), own.work.seconds
+        race["quality"][effort] = own.score(), own.solve.seconds
     return race
 
 

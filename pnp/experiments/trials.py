@@ -11,8 +11,8 @@ from torch import Tensor
 
 from pnp.errors import RunError
 from pnp.io.figures import figure
-from pnp.restoration.quality import psnr
 from pnp.solvers import Result, Solver, solve
+from pnp.solving.quality import psnr
 
 
 def timed(problem: Any, solver: Solver, start: Tensor, sweeps: int, tol: float = 0.0) -> Result:

@@ -77,16 +77,16 @@ class Survey:
 def survey(
     model: Model, clean: Tensor, kind: str, name: str, reach: int = 1, **options: Any
 ) -> Survey:
-    scene = Case.of(clean, weights=model.network, **options).scene
-    centre = np.log(default_weights(model.rules, kind, scene.level, scene.passband, True))
+    problem = Case.of(clean, weights=model.network, **options).problem
+    centre = np.log(default_weights(model.rules, kind, problem.level, problem.passband, True))
     scores = np.zeros((2 * reach + 1,) * 2)
     for row, column in itertools.product(range(-reach, reach + 1), repeat=2):
         product, sigma = _STEP * (row, column)
         strength, sigma = map(float, np.exp(centre + np.array([product - 2 * sigma, sigma])))
         case = _case(model, model.network, clean, strength=strength, sigma=sigma, **options)
         scores[row + reach, column + reach] = case.score()
-    notes.info("%s, %s, noise %g: up to %.2f dB", kind, name, scene.level, scores.max())
-    return Survey(kind, name, scene.level, scene.passband, centre, scores)
+    notes.info("%s, %s, noise %g: up to %.2f dB", kind, name, problem.level, scores.max())
+    return Survey(kind, name, problem.level, problem.passband, centre, scores)
 
 
 def _case(model: Model, weights: Any, clean: Tensor, **options: Any) -> Case:

@@ -6,7 +6,7 @@ import pkgutil
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pnp.likelihoods.base import Noise
+    from pnp.model.noise import Noise
 
 NOISE_MODELS: dict[str, str | type[Noise]] = {
     "gaussian": "pnp.likelihoods.gaussian:Gaussian",
@@ -20,7 +20,7 @@ NOISE_MODELS: dict[str, str | type[Noise]] = {
 def __getattr__(name: str) -> Any:
     if name != "Noise":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return pkgutil.resolve_name(f"{__name__}.base:Noise")
+    return pkgutil.resolve_name("pnp.model.noise:Noise")
 
 
 def noise_model(name: str) -> type[Noise]:

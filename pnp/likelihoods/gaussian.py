@@ -2,44 +2,28 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Self
-
 import numpy as np
 from numpy.random import Generator
 from torch import Tensor
 
-from pnp.estimation.evidence import Evidence
-from pnp.likelihoods.base import Noise, beside, floored, given_level
+from pnp.io.images.levels import Levels
+from pnp.model.noise import Noise, beside
+from pnp.model.samples import Samples
+from pnp.model.stated import Stated
 from pnp.terms import Term
 from pnp.terms.likelihood import Likelihood, squares_in
-
-if TYPE_CHECKING:
-    from pnp.io.images.levels import Levels
-    from pnp.restoration.options import Degradation
-    from pnp.restoration.scene import Scene
-
-_LEEWAY = 1.4
 
 
 class Gaussian(Noise):
     convex = True
 
-    @classmethod
-    def estimate(cls, seen: Evidence, options: Degradation) -> Self:
-        if (level := given_level(seen, options)) is not None:
-            return cls(level)
-        level = seen.white()
-        if seen.grain is not None and level > _LEEWAY * seen.grain.level:
-            level = seen.grain.level  # fine texture passed for noise
-        return cls(floored(level, seen))
-
     @staticmethod
-    def simulate(clean: Tensor, options: Any, random: Generator, levels: Levels) -> Tensor:
+    def simulate(clean: Tensor, stated: Stated, random: Generator, levels: Levels) -> Tensor:
         noise = random.standard_normal(clean.shape, np.float32)
-        return clean.add_(beside(noise, clean), alpha=options.noise)
+        return clean.add_(beside(noise, clean), alpha=stated.noise or 0)
 
-    def term(self, scene: Scene, lean: bool) -> Term:
-        if (light := scene.light) is None:
-            return scene.least_squares(lean)
-        operator, loss = scene.geometry.operator, squares_in(light)
-        return Likelihood(operator, scene.data, loss, light, scene.weights(), scene.clipped)
+    def data_term(self, samples: Samples, lean: bool) -> Term:
+        if (light := samples.light) is None:
+            return samples.least_squares(lean)
+        loss, weights = squares_in(light), samples.weights()
+        return Likelihood(samples.operator, samples.data, loss, light, weights, samples.clipped)

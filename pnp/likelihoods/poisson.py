@@ -8,29 +8,52 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 from torch import Tensor
 
 from pnp.errors import InputError, notes
-from pnp.estimation.evidence import Evidence
-from pnp.estimation.samples import some_values
-from pnp.estimation.variance import fit_variance
-from pnp.likelihoods.base import LEAST_LEVEL, Noise, beside
+from pnp.io.images.levels import Levels
+from pnp.model.noise import LEAST_LEVEL, Evidence, Noise, Reading, beside
+from pnp.model.samples import Samples
+from pnp.model.stated import Stated
+from pnp.model.units import Units
 from pnp.terms import Term
 from pnp.terms.curves import Stabiliser
 from pnp.terms.likelihood import Likelihood, divergence
 
-if TYPE_CHECKING:
-    from pnp.io.images.levels import Levels
-    from pnp.restoration.options import Degradation
-    from pnp.restoration.scene import Scene
-
 _SPARE = 0.1  # photons
-_MANY = 20  # photons
-_RAISED = {False: 1.4, True: 3.0}  # by whether the variance is only that of the plainest parts
+_RAISED = 1.4  # times the variance that is seen
+
+
+class VarianceLine(NamedTuple):
+    """The `variance` at the `dark` end of an image, and its `slope` with brightness. `growth` is
+    the variance at the bright end over that, and `scatter` the usual factor by which a cell's
+    deviation misses the line."""
+
+    dark: float
+    variance: float
+    slope: float
+    growth: float
+    scatter: float
+
+    @classmethod
+    def through(cls, reading: Reading) -> VarianceLine:
+        """By least relative deviations, which a few misread cells do not move."""
+        x, y = reading.brightness.ravel().astype(float), reading.deviations.ravel() ** 2.0 + 1e-14
+        known = reading.known.ravel() + 1e-6
+        dark, bright = np.quantile(x[known > known.max() / 2], [0.1, 1])
+        basis, fitted, trust = np.column_stack([np.ones_like(x), x - dark]), y, known
+        for _ in range(10):
+            rows = trust / fitted
+            variance, slope = np.linalg.lstsq(basis * rows[:, None], y * rows, rcond=1e-9)[0]
+            fitted = np.maximum(basis @ [variance, slope], y / 4)
+            trust = known / np.hypot(np.log(y / fitted), 0.1) ** 0.5
+        variance = max(variance, y.min())
+        scatter = np.average(np.log(y / fitted) ** 2, weights=known) ** 0.5 / 2
+        return cls(dark, variance, slope, 1 + slope * (bright - dark) / variance, np.exp(scatter))
 
 
 @dataclass(frozen=True)
@@ -47,69 +70,63 @@ class Poisson(Noise):
         """Where the variance would vanish."""
         return self.offset - self.read**2 / self.gain
 
-    @classmethod
-    def estimate(cls, seen: Evidence, options: Degradation) -> Self:
-        """One image tells only `gain` and `zero`, so unless told, the read noise is taken as 0."""
-        gain, read = (v and v * seen.count for v in (options.gain, options.read_noise))
-        offset = None if options.offset is None else seen.zero + options.offset * seen.count
-        if gain is None and not isinstance(options.noise, str):
-            gain = max(options.noise, LEAST_LEVEL) ** 2 * seen.full_scale
-        mean, measured = float(some_values(seen.image, seen.missing).mean()), gain is None
-        fit = seen.variance or fit_variance(seen.image, seen.missing, sure=True)
-        if fit is not None and fit.slope > 0:
-            place = fit.darkest + (fit.brightest - fit.darkest) / 10
-            gain, variance = gain or fit.slope, float(fit.at(place))
-        else:
-            place, variance = mean, max(seen.white(), LEAST_LEVEL) ** 2
-            if offset is None and measured:
-                offset = min(seen.zero, mean - math.sqrt(variance))
-            light = max(mean - (offset or 0.0), 1e-3)
-            gain = gain or max(variance - (read or 0) ** 2, variance / 9) / light
-        if offset is None and not measured:
-            # A black level shows as far less noise than all those counts would have.
-            implied = place - (variance - (read or 0) ** 2) / gain
-            raised = gain * (place - seen.zero) > _RAISED[fit is None] * variance
-            darkest = float(np.quantile(some_values(seen.image, seen.missing), 0.2))
-            offset = max(min(implied, darkest), seen.zero) if raised else seen.zero
-        if offset is None:
-            offset = place - (variance - (read or 0) ** 2) / gain
-        elif read is None and fit is not None:
-            spare = variance - gain * (place - offset)
-            read = math.sqrt(spare) if spare > variance / 4 else 0.0
-        found = cls._of(gain, offset, read or 0.0, mean)
-        if measured and mean - found.zero > _MANY * gain:  # texture now rivals the noise
-            curve = found._anscombe()
-            excess = min(max(seen.white(curve) / curve.level, 0.5), 1.0) ** 2
-            shrink = math.sqrt(excess) if options.read_noise is None else 1.0
-            found = cls._of(gain * excess, offset, (read or 0.0) * shrink, mean)
-        return found
+    @property
+    def black(self) -> float:
+        return self.offset
 
     @classmethod
-    def _of(cls, gain: float, offset: float, read: float, mean: float) -> Self:
-        variance = gain * max(mean - offset, gain * _SPARE) + read**2
-        return cls(math.sqrt(variance), gain, offset, read)
+    def reads(cls, stated: Stated) -> bool:
+        return True
+
+    @classmethod
+    def estimate(cls, seen: Evidence, stated: Stated) -> Self:
+        """One image tells only `gain` and `zero`, so unless told, the read noise is taken as 0.
+        Where the variance does not grow, the file's count of 0 is taken for no light."""
+        units, reading = seen.units, seen.read
+        gain, read = (v and v * units.count for v in (stated.gain, stated.read_noise))
+        offset = None if stated.offset is None else units.zero + stated.offset * units.count
+        if gain is None and stated.noise is not None:
+            gain = max(stated.noise, LEAST_LEVEL) ** 2 / units.span
+        dark, variance, slope, growth, _ = VarianceLine.through(reading)
+        mean = float(np.average(reading.brightness, weights=reading.known + 1e-12))
+        least = LEAST_LEVEL**2 * (growth < _RAISED)
+        shot = max(variance - (read or 0) ** 2, variance / 9, least)
+        if gain is None and growth > _RAISED:
+            gain = slope
+            offset = dark - shot / gain if offset is None else offset
+        elif gain is None:
+            offset = min(units.zero, dark - shot**0.5) if offset is None else offset
+            gain = shot / max(dark - offset, 1e-3)
+        elif offset is None:  # a black level shows as far less noise than all those counts have
+            raised = gain * (dark - units.zero) > _RAISED * variance
+            offset = max(dark - shot / gain, units.zero) if raised else units.zero
+        if read is None:
+            spare = variance - gain * (dark - offset)
+            read = math.sqrt(spare) if spare > variance / 4 else 0.0
+        return cls(
+            math.sqrt(gain * max(mean - offset, gain * _SPARE) + read**2), gain, offset, read
+        )
 
     @staticmethod
-    def simulate(clean: Tensor, options: Any, random: Generator, levels: Levels) -> Tensor:
+    def simulate(clean: Tensor, stated: Stated, random: Generator, levels: Levels) -> Tensor:
         """The mean stays the clean image. `--noise` may stand for the gain: it is the standard
         deviation at full scale."""
         counts = levels.white - levels.black
-        gain = options.gain or options.noise**2 * counts or float(counts > 16)
+        gain = stated.gain or (stated.noise or 0) ** 2 * counts or float(counts > 16)
         if not gain:
             raise InputError("--noise-model poisson needs --gain, such as 0.01 for 100 photons")
-        offset = options.offset or 0.0
+        offset = stated.offset or 0.0
         light = clean.cpu().double().numpy() * counts + levels.black - offset
         if light.min() < -1e-3 * counts:
             notes.info("samples below --offset %g count as black", offset)
         samples = gain * random.poisson(light.clip(0) / gain) + offset
-        samples += (options.read_noise or 0.0) * random.standard_normal(light.shape)
+        samples += (stated.read_noise or 0.0) * random.standard_normal(light.shape)
         return beside((samples - levels.black) / counts, clean)
 
-    def term(self, scene: Scene, lean: bool) -> Term:
-        curve, zero = scene.units.stabiliser, self.zero - _SPARE * self.gain
-        if curve is not None and not scene.blurred:
-            return scene.least_squares(lean)
-        # Not the scene's level: the error of a model raises that to make the data count for less.
+    def data_term(self, samples: Samples, lean: bool) -> Term:
+        curve, zero = samples.stabiliser, self.zero - _SPARE * self.gain
+        if curve is not None and not samples.blurred:
+            return samples.least_squares(lean)
         scale = (self.level if curve is None else curve.level) ** 2 / self.gain
 
         def loss(prediction: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,27 +135,26 @@ class Poisson(Noise):
             value, slope = divergence(prediction - zero, counts, least)
             return value.mul_(scale), slope.mul_(scale)
 
-        operator = scene.geometry.operator
-        return Likelihood(operator, scene.data, loss, curve, scene.weights(), scene.clipped)
+        weights = samples.weights()
+        return Likelihood(samples.operator, samples.data, loss, curve, weights, samples.clipped)
 
     def spread(self, x: Tensor) -> Tensor:
         return (x - self.zero).clamp_min_(0).add_(self.gain).mul_(self.gain).sqrt_()
 
-    def stabiliser(self, blurred: bool, curved: bool) -> Stabiliser | None:
-        return replace(self._anscombe(), photons=not blurred) if curved else None
+    def stabiliser(self, blurred: bool) -> Stabiliser:
+        """Anscombe's."""
+        least = 3 / 8 * self.gain**2
+        curve = Stabiliser.of(least - self.gain * self.zero, self.gain, least)
+        return replace(curve, photons=not blurred)
 
-    def facts(self, seen: Evidence) -> dict[str, Any]:
-        counts = {"gain": self.gain, "offset": self.offset - seen.zero, "read_noise": self.read}
-        return super().facts(seen) | {name: value / seen.count for name, value in counts.items()}
+    def facts(self, units: Units) -> dict[str, Any]:
+        counts = {"gain": self.gain, "offset": self.offset - units.zero, "read_noise": self.read}
+        return super().facts(units) | {name: value / units.count for name, value in counts.items()}
 
-    def describe(self, seen: Evidence) -> str:
-        facts = self.facts(seen)
+    def describe(self, units: Units) -> str:
+        facts = self.facts(units)
         return (
             f"poisson, with {facts['gain']:.3g} counts a photon above {facts['offset']:.4g} and "
             f"read noise of {facts['read_noise']:.3g}; "
             f"estimated at {facts['noise']:.4g} of full scale"
         )
-
-    def _anscombe(self) -> Stabiliser:
-        least = 3 / 8 * self.gain**2
-        return Stabiliser.of(least - self.gain * self.zero, self.gain, least)

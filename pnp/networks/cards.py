@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import safetensors.torch
+import torch
 import yaml
 
 from pnp.errors import InputError, RunError
 from pnp.networks.architecture import Architecture
 from pnp.networks.download import checksum, fetch
+from pnp.networks.reader import Reader
+from pnp.networks.spectral import SpectralPrior
 from pnp.networks.unet import UNet
 from pnp.networks.weights import load_network
 from pnp.runtime.files import bundled
 
+Module = TypeVar("Module", bound=torch.nn.Module)
 Rules = dict[str, dict[str, list[float]]]
 """For each kind of task, the coefficients of `strength` and `sigma`; see `priors/rules.py`."""
 
@@ -80,3 +86,24 @@ def _locate(card: dict[str, Any]) -> Path:
     if not path.is_file() or checksum(path) != source["sha256"]:
         raise RunError(f"{path} is missing or damaged; install pnp-restore again")
     return path
+
+
+@functools.cache
+def load_reader(device: torch.device) -> Reader:
+    with torch.device("meta"):
+        reader = Reader()
+    return _with_weights(reader, "reader").to(device)
+
+
+@functools.cache
+def load_spectral_prior(name: str, device: torch.device, dtype: torch.dtype) -> SpectralPrior:
+    """The form of a bundled prior that takes the reader's description of the noise."""
+    with torch.device("meta"):
+        prior = SpectralPrior(UNet(Architecture(**read_card(name)["architecture"])))
+    return _with_weights(prior, f"{name}-spectral").to(device, dtype)
+
+
+def _with_weights(module: Module, name: str) -> Module:
+    tensors = safetensors.torch.load_file(_locate(read_card(f"noise/{name}")))
+    module.load_state_dict({key: tensor.float() for key, tensor in tensors.items()}, assign=True)
+    return module.eval().requires_grad_(False)

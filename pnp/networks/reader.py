@@ -14,6 +14,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from pnp.operators.opponent import opponent
+
 CELL = 16
 OCTAVES = 4
 BANDS = 4 * OCTAVES
@@ -22,7 +24,6 @@ BANDS = 4 * OCTAVES
 CLEAN = 0.02
 """A cell with no noise is read as this share of its roughness, since zero has no logarithm."""
 
-_OPPONENT = ((3**-0.5,) * 3, (2**-0.5, 0, -(2**-0.5)), (6**-0.5, -2 * 6**-0.5, 6**-0.5))
 _LEAST = 1e-6  # of the contrast
 _TONES, _WIDTH, _POOLED = 12, 128, 48
 
@@ -76,7 +77,7 @@ class Reader(nn.Module):
     def cells(self, y: Tensor, known: Tensor, hints: Hints) -> Cells:
         """What each cell holds. `known` is B×1×H×W, and the holes in y are filled smoothly."""
         blurred, step, blocks = (hint.view(-1, 1, 1, 1) for hint in hints)
-        grey, y = y.shape[1] == 1, opponent(y.expand(-1, 3, -1, -1))
+        grey, y = y.shape[1] == 1, opponent(y.expand(-1, 3, -1, -1).contiguous())
         corners = F.pixel_unshuffle(y, 2).unflatten(1, (3, 4))
         detail = (corners[:, :, 1:] - corners[:, :, :1]).square().mean((1, 2))[:, None] / 2
         least = (0.2 * step).clamp_min(_LEAST)
@@ -142,7 +143,9 @@ class Reader(nn.Module):
             cells.features, whole.expand(-1, -1, *own.shape[2:]), *(g.asinh() for g in gaps)
         )
         shift, shares = self.level(self.body[5](x)).split((1, 3), 1)
-        level = (shares.softmax(1) * torch.cat([own, alike, overall.expand_as(own)], 1)).sum(1, keepdim=True)
+        level = (shares.softmax(1) * torch.cat([own, alike, overall.expand_as(own)], 1)).sum(
+            1, keepdim=True
+        )
         return level + shift / 2, self.spectrum(F.silu(whole)).flatten(1)
 
     def _alone(self, cells: Cells) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -173,11 +176,6 @@ def describe(noise: Tensor, roughness: Tensor) -> tuple[Tensor, Tensor]:
         energy, x = details.square().mean((3, 4)) / 4, (a + b + c + d) / 2
         bands += [energy[:, 0], energy[:, 1:].mean((1, 2))[:, None]]
     return level, (torch.cat(bands, 1) + 0.01).log() / 2
-
-
-def opponent(x: Tensor) -> Tensor:
-    """From red, green and blue to brightness and two colour differences. White noise stays so."""
-    return torch.einsum("oc,bchw->bohw", x.new_tensor(_OPPONENT), x)
 
 
 def _tones(brightness: Tensor) -> Tensor:

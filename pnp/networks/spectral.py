@@ -32,7 +32,7 @@ class SpectralPrior(nn.Module):
         for block, move in zip(_blocks(network), moves, strict=True):
             shift = block.shift + move
             del block.shift
-            block.shift = shift  # type: ignore[assignment]
+            block.shift = shift
         return network, self.gain(spectrum).exp().view(-1, 1, 1, 1)
 
     @classmethod

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import torch
 
-    from pnp.priors.base import Prior
-    from pnp.restoration.options import Options
+    from pnp.priors.base import Prior, PriorSettings
 
 PRIORS = {
     "gs": "gradient_step:GradientStep",
@@ -23,7 +22,6 @@ PRIORS = {
 }
 
 
-def choose_prior(options: Options, device: torch.device) -> Prior:
-    name = options.prior or ("tv" if options.noise_model == "impulse" else "gs")
-    place = PRIORS[name] if options.denoiser is None else "black_box:BlackBox"
-    return pkgutil.resolve_name(f"{__name__}.{place}")(options, device)
+def make_prior(name: str, settings: PriorSettings, device: torch.device) -> Prior:
+    place = PRIORS[name] if settings.denoiser is None else "black_box:BlackBox"
+    return pkgutil.resolve_name(f"{__name__}.{place}")(settings, device)

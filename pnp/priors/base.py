@@ -2,40 +2,49 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from pnp.blocks.planning import Plan
-from pnp.errors import InputError
-from pnp.io.settings import flag
-from pnp.restoration.observation import Findings
-from pnp.restoration.optics import Geometry
-from pnp.restoration.options import PHILA, Options
-from pnp.restoration.scene import Scene
+from pnp.model.optics import Geometry
+from pnp.model.problem import InverseProblem
 from pnp.terms import Bounds, Term
 from pnp.terms.bounds import UNBOUNDED
 from pnp.terms.composite import Unknowns
 
-_OWN_FLAGS = ("weights", "activation", "sigma", "blocks", "halo", "isotropic")
+
+@dataclass(frozen=True)
+class PriorSettings:
+    """The flags of these names. None leaves the choice to the prior."""
+
+    weights: Any = None
+    activation: str | None = None
+    isotropic: bool | None = None
+    strength: float | None = None
+    sigma: float | None = None
+    halo: int | str | None = None
+    denoiser: Callable[[Tensor, float], Any] | None = None
+    precision: str = "auto"
+    literal: bool = False
+    amount: float = 1.0
 
 
 @dataclass(frozen=True)
 class Regulariser:
-    """A prior's terms for one scene, with their weights λ and σ.
+    """A prior's terms for one problem, with their weights λ and σ.
 
     `curvature` is about the Lipschitz constant of its smooth terms' gradient. `bounds` are those
     that suit it where the user gave none. `tuning` holds, by solver, the settings that differ from
-    that solver's usual ones. `denoise` is D(x, σ), if there is one. `facts` go into the report.
+    that solver's usual ones. `facts` go into the report.
 
-    A strong guess comes from denoising at the multiples of σ in `annealing`, the first `coarse` of
-    them at half the size, and the image is drawn to it with the weight `tether`. The picture has
-    `settled` when a sweep moves it by less than this root mean square. If `direct`, one denoising
-    step will do.
+    `denoise` is D(x, σ), if there is one, and `last_step` denoises the solver's result. If the
+    prior is `equivariant`, it may be called at any σ, so that a warm start can anneal.
     """
 
     terms: tuple[Term, ...]
@@ -47,20 +56,17 @@ class Regulariser:
     tuning: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     denoise: Callable[[Tensor, float], Tensor] | None = None
     facts: Mapping[str, Any] = field(default_factory=dict)
-    annealing: tuple[float, ...] = ()
-    tether: float = 0.0
-    settled: float = 0.0
-    direct: bool = False
-    coarse: int = 0
+    last_step: Callable[[Tensor], Tensor] | None = None
+    equivariant: bool = False
 
 
 class Prior(ABC):
-    """Made once for a set of options, which it checks at once, and used for many images."""
+    """Made once for its settings, and used for many images."""
 
     name: ClassVar[str]
 
     flags: ClassVar[tuple[str, ...]] = ()
-    """The flags of its own that it takes. It refuses those of other priors."""
+    """The flags of its own that it takes. Those of other priors are refused."""
 
     degree: ClassVar[int] = 1
     """The power of the contrast with which it grows, when σ grows too."""
@@ -89,32 +95,47 @@ class Prior(ABC):
     absolute: bool = False
     """Whether black and white mean something to it, so that the values must stay as they are."""
 
-    def __init__(self, options: Options, device: torch.device) -> None:
-        self.options, self.device = options, device
-        taken = (*self.flags, *(["blocks"] if options.solver in PHILA else []))
-        for name in _OWN_FLAGS:
-            if name not in taken and getattr(options, name) is not None:
-                raise InputError(f"{flag(name)} has no meaning for this prior; drop it")
-
-    @property
-    @abstractmethod
-    def solvers(self) -> tuple[str, ...]:
-        """`--solver auto` takes the first of these that can solve the model."""
+    def __init__(self, settings: PriorSettings, device: torch.device) -> None:
+        self.settings, self.device = settings, device
+        self._strength: float | None = None
 
     @abstractmethod
-    def regularise(self, scene: Scene, plan: Plan) -> Regulariser:
+    def solvers(self, impulses: bool, blurred: bool) -> tuple[str, ...]:
+        """`--solver auto` takes the first of these that can solve the objective."""
+
+    @abstractmethod
+    def regularise(self, problem: InverseProblem, plan: Plan) -> Regulariser:
         """Its terms. They must not hold the start, whose memory is freed after the first sweep."""
 
-    def settle(self, scene: Scene, findings: Findings) -> Scene:
-        """The scene with the prior's own estimates, which all windows of an image share."""
-        return scene
+    def fitted(self, problem: InverseProblem) -> Self:
+        """If it is `counting`, with its own estimates for an image, which all windows share."""
+        return self
 
-    def fit(self, scene: Scene, plan: Plan) -> Term:
-        """The data term, in the form for which its default weights were fitted."""
-        return scene.noise.term(scene, plan.lean)
+    def with_strength(self, strength: float) -> Self:
+        """With this λ, in a problem's own units."""
+        other = copy.copy(self)
+        other._strength = strength
+        return other
 
-    def start(self, scene: Scene, regulariser: Regulariser) -> Tensor:
-        return scene.guess()
+    def strength(self, problem: InverseProblem) -> float | None:
+        """λ in the problem's units, if it has been chosen."""
+        stated, span = self.settings.strength, problem.degradation.units.span
+        return self._strength or (stated and stated * span ** (self.degree - 2))
+
+    def sigma(self, problem: InverseProblem) -> float | None:
+        """σ likewise."""
+        return self.settings.sigma and self.settings.sigma / problem.degradation.units.span
+
+    def data_term(self, problem: InverseProblem, plan: Plan) -> Term:
+        """In the form for which its default weights were fitted."""
+        return problem.data_term(plan.lean)
+
+    def start(self, problem: InverseProblem, regulariser: Regulariser) -> Tensor:
+        return problem.guess()
+
+    def beyond(self, problem: InverseProblem) -> Tensor | None:
+        """The light that it expects in the data from beyond the unknown image."""
+        return None
 
     def geometry(self, geometry: Geometry) -> Geometry:
         """The unknown image, which it may extend."""

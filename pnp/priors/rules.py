@@ -5,14 +5,15 @@ A card gives, for each kind of task, [c, p, q] such that the value is c·(ν/0.0
 
 from __future__ import annotations
 
+from pnp.model.problem import InverseProblem
 from pnp.networks.cards import Rules
-from pnp.restoration.scene import Scene
+from pnp.priors.base import Prior
 
 NOISE, PASSBAND = 0.03, 0.15
 _TRAINED = (1 / 255, 55 / 255)
 _LEAST_PASSBAND = 0.01
-# With no tether, a smaller σ lets a long run drift into stripes.
-_UNTETHERED = {"deblur": 1.25, "enlarge": 1.5}
+# With no anchor, a smaller σ lets a long run drift into stripes.
+_UNANCHORED = {"deblur": 1.25, "enlarge": 1.5}
 
 
 def default_weights(
@@ -29,11 +30,16 @@ def default_weights(
     return value("strength") * (value("sigma") / sigma) ** 2, sigma
 
 
-def scene_weights(rules: Rules, scene: Scene, any_sigma: bool = False) -> tuple[float, float]:
+def chosen_weights(
+    prior: Prior, rules: Rules, problem: InverseProblem, any_sigma: bool = False
+) -> tuple[float, float]:
     """The defaults, or what was asked for. The best λσ² hardly depends on σ, so λ follows it."""
-    strength, sigma = default_weights(rules, scene.kind, scene.level, scene.passband, any_sigma)
-    asked = scene.sigma or sigma
-    if any_sigma and scene.options.literal and scene.kind in _UNTETHERED and not scene.sigma:
-        usual = default_weights(rules, scene.kind, scene.level, PASSBAND, True)[1]
-        asked = max(sigma, _UNTETHERED[scene.kind] * usual)
-    return scene.strength or strength * (scene.geometry.gain * sigma / asked) ** 2, asked
+    task, level = problem.task, problem.level
+    strength, sigma = default_weights(rules, task, level, problem.passband, any_sigma)
+    asked = sigma
+    if any_sigma and prior.settings.literal and task in _UNANCHORED:
+        asked = max(
+            sigma, _UNANCHORED[task] * default_weights(rules, task, level, PASSBAND, True)[1]
+        )
+    asked = prior.sigma(problem) or asked
+    return prior.strength(problem) or strength * (problem.geometry.gain * sigma / asked) ** 2, asked

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from pnp.blocks.planning import Plan
 from pnp.errors import notes
-from pnp.estimation.paper import page_levels
+from pnp.model.problem import InverseProblem
 from pnp.priors.base import Prior, Regulariser
+from pnp.priors.paper import page_levels
 from pnp.priors.total_variation import default_strength, first_guess
-from pnp.restoration.scene import Scene
 from pnp.terms.bimodal import Bimodal
 from pnp.terms.total_variation import SmoothedVariation
 
@@ -20,21 +20,24 @@ _SMOOTHING = 0.09
 
 
 class Text(Prior):
-    name, solvers, absolute = "text", ("ir-vmila",), True
+    name, absolute = "text", True
 
-    def regularise(self, scene: Scene, plan: Plan) -> Regulariser:
-        data, geometry = scene.noise.trusted(scene.data), scene.geometry
-        levels = page_levels(data, scene.missing, scene.level, geometry.frame, geometry.shape)
+    def solvers(self, impulses: bool, blurred: bool) -> tuple[str, ...]:
+        return ("ir-vmila",)
+
+    def regularise(self, problem: InverseProblem, plan: Plan) -> Regulariser:
+        data, geometry = problem.filled(), problem.geometry
+        levels = page_levels(data, problem.level, geometry.frame, geometry.shape)
         if levels is None:
             notes.info("text: no bare paper was found, so this is little more than --prior tv")
-            strength = scene.strength or default_strength(scene)
-            two_tones = Bimodal(scene.level**2 / 4)
+            strength = self.strength(problem) or default_strength(problem)
+            two_tones = Bimodal(problem.level**2 / 4)
         else:
-            strength = scene.strength or scene.level**2
+            strength = self.strength(problem) or problem.level**2
             two_tones = Bimodal(3 * strength, *levels)
-        variation = SmoothedVariation(strength, _SMOOTHING, self.options.boundary == "periodic")
+        variation = SmoothedVariation(strength, _SMOOTHING, problem.periodic)
         tuning = {"ir-vmila": {"tol": 1e-5, "sweeps": 60, "inner": 25, "step_range": (1e-5, 1e5)}}
         return Regulariser((variation, two_tones), strength, tuning=tuning)
 
-    def start(self, scene: Scene, regulariser: Regulariser) -> Tensor:
-        return first_guess(scene)
+    def start(self, problem: InverseProblem, regulariser: Regulariser) -> Tensor:
+        return first_guess(problem)

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from pnp.blocks.planning import Plan
+from pnp.model.optics import Geometry
+from pnp.model.problem import InverseProblem
 from pnp.operators import Box, Operator, Wavelet
 from pnp.priors.base import Prior, Regulariser
 from pnp.priors.total_variation import first_guess
-from pnp.restoration.optics import Geometry
-from pnp.restoration.scene import Scene
 from pnp.terms.wavelet import WaveletSparsity
 
 _LEVELS = 4
@@ -27,27 +27,30 @@ _FILLING = 0.05  # the λ from which holes are filled; at a small one that takes
 
 
 class Wavelets(Prior):
-    name, solvers = "wavelet", ("continuation", "ir-vmila")
+    name = "wavelet"
+
+    def solvers(self, impulses: bool, blurred: bool) -> tuple[str, ...]:
+        return ("continuation", "ir-vmila")
 
     def geometry(self, geometry: Geometry) -> Geometry:
         shape = tuple(side + -side % 2**_LEVELS for side in geometry.shape)
         cropped = _Cropped(geometry.operator, Box.whole(geometry.shape), shape)
         return dataclasses.replace(geometry, operator=cropped, shape=shape)
 
-    def regularise(self, scene: Scene, plan: Plan) -> Regulariser:
-        passband, gain = max(scene.passband, _LEAST_PASSBAND), scene.geometry.gain
-        default = _SCALES[scene.kind] * scene.level**1.47 * passband**0.15 * gain**2
-        strength, wavelet = scene.strength or default, Wavelet("db3", _LEVELS)
-        weights = _weights(wavelet, scene.blank())
-        first = 1.0 if scene.missing is None else max(_FILLING / strength, 1.0)
+    def regularise(self, problem: InverseProblem, plan: Plan) -> Regulariser:
+        passband, gain = max(problem.passband, _LEAST_PASSBAND), problem.geometry.gain
+        default = _SCALES[problem.task] * problem.level**1.47 * passband**0.15 * gain**2
+        strength, wavelet = self.strength(problem) or default, Wavelet("db3", _LEVELS)
+        weights = _weights(wavelet, problem.blank())
+        first = 1.0 if problem.samples.missing is None else max(_FILLING / strength, 1.0)
         tuning = {
             "continuation": {"unit": WaveletSparsity(1.0, wavelet, weights), "first": first},
             "ipiano": {"tol": 2e-5, "sweeps": 500},
         }
         return Regulariser((WaveletSparsity(strength, wavelet, weights),), strength, tuning=tuning)  # type: ignore[arg-type]
 
-    def start(self, scene: Scene, regulariser: Regulariser) -> Tensor:
-        return first_guess(scene)
+    def start(self, problem: InverseProblem, regulariser: Regulariser) -> Tensor:
+        return first_guess(problem)
 
 
 class _Cropped(Operator):

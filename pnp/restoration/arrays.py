@@ -13,21 +13,23 @@ import torch
 from torch import Tensor
 
 from pnp.errors import InputError, RunError, collected_warnings
+from pnp.execution.layout import Layout
+from pnp.execution.planning import Held
+from pnp.execution.stack import Measurements, Stack
+from pnp.execution.stored import StoredImage
 from pnp.io.images import check_distinct, read_image
 from pnp.io.images.levels import UNIT
 from pnp.io.images.masks import check_convention, load_mask, write_mask
+from pnp.model.optics import Optics
 from pnp.optics import Imaging
 from pnp.restoration import reports
-from pnp.restoration.blind import kernel_of, save_kernel
+from pnp.restoration.axes import is_deep, lay_out
 from pnp.restoration.degrade import observe
 from pnp.restoration.jobs import check_places, side_inputs
-from pnp.restoration.layout import Layout, is_deep
-from pnp.restoration.optics import Optics
-from pnp.restoration.options import Degradation, DegradeOptions, Options
-from pnp.restoration.original import Held, Original
-from pnp.restoration.pages import restore_pages
-from pnp.restoration.restorer import Restorer, Task
-from pnp.restoration.stack import Measurements, Stack
+from pnp.restoration.kernels import kernel_of, save_kernel
+from pnp.restoration.options import DegradeOptions, ModelOptions, Options
+from pnp.restoration.pipeline import restore_images
+from pnp.restoration.restorer import Restorer, load_optics
 from pnp.runtime.devices import choose_device
 
 
@@ -103,16 +105,15 @@ def degrade(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
     options = DegradeOptions(**DegradeOptions.given(keywords, config))
     stack, images = Stack(image, _axes(image, options)), []
     kernels = [options.kernel] if options.varying else _kernels(options.kernel, stack)
-    layout = Layout.of(stack.pages.shape, replace(options, kernel=kernels[0], scale=1), stack.axes)
-    optics = [Optics(replace(options, kernel=kernel), layout.imaging) for kernel in kernels]
+    layout = lay_out(stack.pages.shape, replace(options, kernel=kernels[0], scale=1), stack.axes)
+    optics = [load_optics(options, layout.imaging, kernel) for kernel in kernels]
     for index, channel in enumerate(layout.channels):
         own, clean = optics[index % len(optics)], layout.joined(stack.unit, index)[0]
-        own = own if channel is None else own.channel(channel)
-        images.append(observe(clean, options, own, index, stack.levels)[None])
+        images.append(observe(clean, options, own.channel(channel), index, stack.levels)[None])
     return stack.like_input(layout.pages(images), options.depth, clip=True)
 
 
-def _axes(image: Any, options: Degradation) -> str | None:
+def _axes(image: Any, options: ModelOptions) -> str | None:
     """As stated. Otherwise a volume is a 5-D tensor, or three long axes under a 3-D PSF."""
     shape = getattr(image, "shape", ())
     if options.axes in ("YXC", "YXS") and len(shape) == 3 and not isinstance(image, Tensor):
@@ -125,27 +126,26 @@ def _axes(image: Any, options: Degradation) -> str | None:
 
 
 def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], dict[str, Any], Layout]:
-    first, *others = [options.kernel] if options.varying else _kernels(options.kernel, stack)
-    restorer = Restorer(replace(options, kernel=first), _device(options, stack))
+    kernels = [options.kernel] if options.varying else _kernels(options.kernel, stack)
+    restorer = Restorer(replace(options, kernel=kernels[0]), _device(options, stack))
     if options.operator is None:
-        layout = Layout.of(stack.pages.shape, restorer.options, stack.axes)
+        layout = lay_out(stack.pages.shape, restorer.options, stack.axes)
         like = layout.blank(stack.blank(), stack.pages.shape[1:])
     else:
         layout, like = Layout([[0]], [None], Imaging()), stack.unit(0).to(restorer.device)
-    restorer = restorer.suiting(layout.imaging)
-    restorers = [restorer, *map(restorer.with_kernel, others)]
-    if not others:
-        restorers = [restorer.channel(index) for index in layout.channels]
+    optics = [load_optics(restorer.options, layout.imaging, kernel) for kernel in kernels]
     size = like.element_size() * math.prod(stack.pages.shape)
     held = Held(0, int(size * (1 + 3 * options.scale**2)))
-    plans = [own.plan(like, held) for own in restorers[: 1 + len(others)]]
+    room = restorer.admit(like, optics[0].channel(layout.channels[0]), held)
     reference, start = (
-        _like_result(name, options, stack, restorer) for name in ("reference", "start")
+        _like_result(name, options, stack, optics[0], like) for name in ("reference", "start")
     )
-    original = Original(stack, layout, 0, like, held, int(options.scale), reference, start)
-    tasks = [
-        Task(own, plans[index % len(plans)], replace(original, index=index))
-        for index, own in enumerate(restorers)
+    stored = StoredImage(
+        stack, layout, 0, like, int(options.scale), restorer.mask, reference, start
+    )
+    each = [
+        (replace(stored, index=index), optics[index % len(optics)].channel(channel))
+        for index, channel in enumerate(layout.channels)
     ]
 
     def callback(x: Tensor, record: dict[str, float]) -> object:
@@ -153,7 +153,7 @@ def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], dict[str, An
         pages = list(x.unbind(2)) if layout.depth > 1 else [x]
         return options.callback(stack.like_input(pages, options.depth), record)
 
-    return *restore_pages(tasks, callback=options.callback and callback), layout
+    return *restore_images(restorer, each, room, callback=options.callback and callback), layout
 
 
 def _kernels(kernel: Any, stack: Stack) -> list[Any]:
@@ -184,7 +184,9 @@ def _device(options: Options, stack: Stack) -> torch.device:
     return stack.pages.device if unfit or theirs or not stack.pages.is_cpu else device
 
 
-def _like_result(name: str, options: Options, stack: Stack, restorer: Restorer) -> Stack | None:
+def _like_result(
+    name: str, options: Options, stack: Stack, optics: Optics, like: Tensor
+) -> Stack | None:
     """An option that is laid out as the result, in the input's units."""
     if (source := getattr(options, name)) is None:
         return None
@@ -203,7 +205,7 @@ def _like_result(name: str, options: Options, stack: Stack, restorer: Restorer) 
         given.levels = stack.levels if alike else given.levels
     given.together, wanted = stack.together, tuple(stack.pages.shape)
     if options.operator is not None:
-        geometry = restorer.optics.geometry(stack.unit(0).to(restorer.device))
+        geometry = optics.geometry(like)
         wanted = (*(geometry.planes or ()), *geometry.frame.shape)
     reports.check_like_result(
         f"--{name}" if name == "reference" else name, given.pages.shape, wanted, options.scale

@@ -9,8 +9,9 @@ from torch import Tensor
 from pnp.errors import InputError, notes
 from pnp.io.images.levels import UNIT, Levels
 from pnp.likelihoods import noise_model
-from pnp.restoration.optics import Optics
+from pnp.model.optics import Optics
 from pnp.restoration.options import DegradeOptions
+from pnp.restoration.restorer import check_mask, read_mask, stated_model
 from pnp.terms.curves import Srgb
 
 
@@ -23,6 +24,7 @@ def observe(
     if 0 in sides:
         raise InputError(f"--scale {options.scale} leaves nothing of this image")
     like = clean.new_empty(()).expand(1, *clean.shape[:-2], *sides)
+    check_mask(options, like)
     geometry = optics.geometry(like, None if whole else tuple(clean.shape[-2:]))
     frame = geometry.frame
     if frame.shape[-2:] != clean.shape[-2:] and page == 0:
@@ -43,7 +45,7 @@ def observe(
         np.random.default_rng([options.seed, page]),
     )
     observed, missing = (
-        noise.simulate(observed, options, random, levels),
-        optics.missing(observed.device),
+        noise.simulate(observed, stated_model(options), random, levels),
+        read_mask(options),
     )
-    return observed if missing is None else observed.masked_fill_(missing, 0)
+    return observed if missing is None else observed.masked_fill_(missing.to(observed.device), 0)

@@ -13,26 +13,28 @@ from torch import Tensor
 
 from pnp import __version__
 from pnp.errors import InputError, RunError, collected_warnings, disk_full
+from pnp.execution.canvas import discard
+from pnp.execution.layout import Layout
+from pnp.execution.planning import Held
+from pnp.execution.stored import StoredImage
 from pnp.io.images import Header, Picture, check_output, read_header, read_image, write_image
 from pnp.io.images.masks import check_convention, load_mask, write_mask
 from pnp.io.kernels.writer import check_kernel_output
 from pnp.io.paths import output_format
 from pnp.io.source import is_store
+from pnp.model.optics import enlarged
 from pnp.operators import Box
 from pnp.restoration import reports
-from pnp.restoration.blind import save_kernel
-from pnp.restoration.canvas import discard
+from pnp.restoration.axes import lay_out_file
 from pnp.restoration.jobs import BOOKKEEPING, Job, side_inputs
-from pnp.restoration.layout import Layout
-from pnp.restoration.optics import enlarged
+from pnp.restoration.kernels import save_kernel
 from pnp.restoration.options import FileOptions
-from pnp.restoration.original import Held, Original
-from pnp.restoration.pages import restore_pages
-from pnp.restoration.restorer import Restorer, Task
-from pnp.restoration.watching import Progress
+from pnp.restoration.pipeline import restore_images
+from pnp.restoration.restorer import Restorer, load_optics
 from pnp.runtime.disk import check_room
 from pnp.runtime.files import claimed
 from pnp.runtime.interrupts import deferred_interrupt
+from pnp.solving.watching import Progress
 
 _PLOTTING, _SCORING = 80_000_000, 60_000_000  # bytes, mostly the libraries' own
 _STREAMED = ("TIFF", "PNG", "PNM", "NPY")  # formats that are written a strip at a time
@@ -78,24 +80,24 @@ def _read_restore_write(
         reports.check_like_result(
             "--reference", (clean.pages, clean.channels, clean.height, clean.width), shape, scale
         )
-    layout = Layout.of_file(header, options)
-    restorer, blank = restorer.suiting(layout.imaging), torch.empty((), device="cpu")
-    like, held = layout.blank(blank, shape[1:]), _held(job, header, scale, layout)
-    plan = restorer.channel(layout.channels[0]).plan(like, held)
+    layout = lay_out_file(header, options)
+    optics, like = load_optics(options, layout.imaging), layout.blank(torch.empty(()), shape[1:])
+    room = restorer.admit(
+        like, optics.channel(layout.channels[0]), _held(job, header, scale, layout)
+    )
     if claims is not None:
         claims.enter_context(claimed(job.target))
-    scratch = None if plan.windows is None else _scratch(job, header, options)
+    scratch = _scratch(job, header, options) if room.large else None
     picture = read_image(job.source, scratch, options.series)
     if options.mask is not None and options.invert_mask is None:
         check_convention(options.mask, picture.samples[0])
     reference = _comparable(read_image(job.reference, scratch), picture) if job.reference else None
     store = job.work, _mark(job, options)
-    original = Original(picture, layout, 0, like, held, int(scale), reference, store=store)
-    tasks = [
-        Task(restorer.channel(channel), plan, replace(original, index=index))
-        for index, channel in enumerate(layout.channels)
-    ]
-    images, report = restore_pages(tasks, progress)
+    stored = StoredImage(
+        picture, layout, 0, like, int(scale), restorer.mask, reference, store=store
+    )
+    each = [(replace(stored, index=i), optics.channel(c)) for i, c in enumerate(layout.channels)]
+    images, report = restore_images(restorer, each, room, progress)
     if write and images:
         with deferred_interrupt() as asked:  # a first Ctrl-C must not cost the finished work
             finished = report["stop_reason"] != "interrupted"
@@ -107,7 +109,7 @@ def _read_restore_write(
         if job.mask is not None:
             write_mask(job.mask, load_mask(options.mask, options.invert_mask, options.grow_mask))
         if job.plot is not None:
-            _plot(job.plot, original, images[0], report)
+            _plot(job.plot, stored, restorer.region(like), images[0], report)
     if write and report["stop_reason"] != "interrupted":
         del images  # Windows removes no file that is mapped
         discard(job.work)
@@ -140,16 +142,18 @@ def _mark(job: Job, options: FileOptions) -> str:
     return mark.hexdigest()
 
 
-def _plot(path: Path, original: Original, image: Tensor, report: dict[str, Any]) -> None:
+def _plot(
+    path: Path, stored: StoredImage, box: Box | None, image: Tensor, report: dict[str, Any]
+) -> None:
     """Of an image in windows, the middle is shown."""
     from pnp.restoration.plot import plot
 
-    box, sizes = None, original.blank.shape[2:]
+    sizes = stored.blank.shape[2:]
     if "windows" in report:
         reach = _PLOTTED[len(sizes)] // 2
         box = Box.spanning((max(n // 2 - reach, 0), min(n // 2 + reach, n)) for n in sizes)
         image = box.times(image.shape[-1] // sizes[-1]).of(image)
-    plot(path, original.cut(box).data[0], image[0], report, original.layout.imaging.voxel)
+    plot(path, stored.cut(box).data[0], image[0], report, stored.layout.imaging.voxel)
 
 
 def _write(

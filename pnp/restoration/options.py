@@ -11,14 +11,23 @@ from typing import Any
 
 from pnp.errors import InputError
 from pnp.io.paths import DEPTHS
-from pnp.io.settings import Settings, anything, choice, integer, number, path, setting, word_or
+from pnp.io.settings import (
+    Settings,
+    anything,
+    choice,
+    integer,
+    listed,
+    number,
+    path,
+    setting,
+    word_or,
+)
 from pnp.io.values import parse_grid, parse_number, parse_size, parse_switch
 from pnp.likelihoods import NOISE_MODELS
 from pnp.networks.architecture import ACTIVATIONS
 from pnp.priors import PRIORS
+from pnp.solving.settings import SOLVERS
 
-PHILA = tuple(f"phila-v{number}" for number in range(1, 9))
-SOLVERS = ("auto", "gs-pnp", *PHILA, "ipiano", "ir-vmila", "ipmm")
 _MOST_CELLS = 32
 
 
@@ -73,6 +82,13 @@ def _across_and_along(least: float, most: float, value: object) -> tuple[float, 
     return across, along[0] if along else None
 
 
+def _region(value: object) -> tuple[int, ...]:
+    numbers = listed(integer(0))(value)
+    if len(numbers) != 4 or 0 in numbers[2:]:
+        raise InputError(f"expected X,Y,W,H in pixels, such as 100,50,256,256; got {value!r}")
+    return numbers
+
+
 def _callable(value: object) -> object:
     if not callable(value):
         raise InputError(f"expected a function; got {value!r}")
@@ -80,7 +96,7 @@ def _callable(value: object) -> object:
 
 
 @dataclass(frozen=True)
-class Degradation(Settings):
+class ModelOptions(Settings):
     """How the observation came about."""
 
     kernel: Any = setting(
@@ -191,7 +207,7 @@ class Degradation(Settings):
 
 
 @dataclass(frozen=True)
-class DegradeOptions(Degradation):
+class DegradeOptions(ModelOptions):
     noise: float = setting(
         0.0,
         number(0, 1),
@@ -207,13 +223,19 @@ class DegradeOptions(Degradation):
 
 
 @dataclass(frozen=True)
-class Options(Degradation):
+class Options(ModelOptions):
     kernel_size: int | None = setting(
         None, integer(3, 1025), "N", "the largest side of an estimated kernel (default: estimated)"
     )
     refine_kernel: bool = setting(False, parse_switch, "", "take the kernel as a first guess")
     save_kernel: Path | None = setting(None, path, "FILE", "write the kernel that was used")
     save_mask: Path | None = setting(None, path, "FILE", "write the mask that was used")
+    amount: float = setting(
+        1.0, number(0, 4), "A", "how far to go: 0 gives the input, and 2 goes twice as far"
+    )
+    region: tuple[int, ...] | None = setting(
+        None, _region, "X,Y,W,H", "restore only this part, with the whole picture's estimates"
+    )
     highlights: str = setting(
         "auto",
         choice("auto", "clipped", "exact"),
@@ -317,6 +339,9 @@ class Options(Degradation):
             raise InputError("--refine-kernel and --save-kernel need a --kernel, such as auto")
         if self.mask is None and self.save_mask:
             raise InputError("--save-mask needs a --mask")
+        whole = self.scale % 1 == 0 and self.boundary == "open" and not self.varying
+        if self.region and not (whole and self.operator is None):
+            raise InputError("--region needs a whole --scale, an open --boundary and one kernel")
         if self.kernel_size is not None and not self.blind:
             raise InputError("--kernel-size goes with --kernel auto or --refine-kernel")
 

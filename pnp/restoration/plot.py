@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pnp.estimation.levels import contrast
+from pnp.estimation.samples import some_values
 from pnp.io.figures import figure
 from pnp.io.images.picture import Voxel
 
@@ -68,7 +69,7 @@ def show_volumes(axes: dict[str, Any], before: Tensor, after: Tensor, z_step: fl
 
 
 def _show_images(axes: dict[str, Any], before: Tensor, after: Tensor) -> None:
-    low, span = contrast(after.nan_to_num(), None)
+    low, span = contrast(some_values(after.nan_to_num(), None))
     if span < 0.5:  # a faint picture is stretched for the eye
         before, after = (before - low) / span, (after - low) / span
     scale = after.shape[-1] / before.shape[-1]

@@ -95,6 +95,12 @@ class GradientStepPrior(Smooth):
         other.sigma, other.strength = sigma, strength
         return other
 
+    def with_potential(self, potential: Potential) -> GradientStepPrior:
+        """Likewise with another network of the same architecture."""
+        other = copy.copy(self)
+        other.potential = potential
+        return other
+
     def denoise(self, x: Tensor, sigma: float | Tensor) -> Tensor:
         """x − ∇g(x) at this σ. No value is compared, so the forward pass may round too, if it
         gives the residual itself and not the image."""

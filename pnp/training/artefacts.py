@@ -13,9 +13,9 @@ from numpy.random import Generator
 from PIL import Image
 from scipy import ndimage
 
-from pnp.estimation.bands import OPPONENT
-from pnp.estimation.cameras import camera_grain
 from pnp.io.images.formats.jpeg import block_noise
+from pnp.likelihoods.sensor import camera_grain
+from pnp.operators.opponent import OPPONENT
 
 _LEVEL_ERROR = 0.12  # an estimate of σ is off by about this share
 

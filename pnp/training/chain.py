@@ -17,6 +17,7 @@ from scipy import ndimage
 from pnp.io.images.formats.jpeg import block_noise
 from pnp.training.generated import generate
 
+_CLEAN_SHARE = 0.22
 _BAYER = np.array([[[1, 0, 0], [0, 1, 0]], [[0, 1, 0], [0, 0, 1]]], np.float32)
 
 
@@ -33,22 +34,22 @@ class Pair:
     file: bytes | None = None
 
 
-def degrade(scene: np.ndarray, random: Generator, clean_share: float = 0.22) -> Pair:
-    """Noise from a sensor or a film, then edits and lossy saves in any order, then rounding."""
+def degrade(scene: np.ndarray, random: Generator, edits: bool = True) -> Pair:
+    """Noise from a sensor or a film, then edits and lossy saves in any order, then rounding.
+    Without `edits`, nothing changes the clean picture."""
     scene = scene.astype(np.float32)
-    if random.random() < clean_share:
-        step = random.choice([0, 1 / 255, 1 / 255, 1 / 255, 1 / 4095])
-        scene = np.round(scene / step) * step if step else scene
-        return Pair(scene, scene, step)
+    if random.random() < _CLEAN_SHARE:
+        step = 1 / 255 if random.random() < 0.75 else _fine_step(random)
+        return Pair(_rounded(scene, step), _rounded(scene, step), step)
     sources = (_camera, _photons, _grain, _white, None)
     shares = (0.42, 0.05, 0.17, 0.16, 0.2) if scene.shape[2] == 3 else (0.1, 0.33, 0.17, 0.2, 0.2)
     source = sources[random.choice(len(sources), p=shares)]
     pair = Pair(scene, scene) if source is None else source(scene, random)
-    if source is not None and random.random() < 0.08:
+    if source is not None and random.random() < 0.11:
         pair = _striped(pair, random)
     measured = source in (_photons, _white) and random.random() < 0.8
-    edits = [(_resized, 0.12), (_sharpened, 0.1), (_saved, 0.07), (_captioned, 0.06)]
-    steps = [edit for edit, share in edits if random.random() < share * (1 - 0.8 * measured)]
+    history = [(_saved, 0.07), *edits * [(_resized, 0.12), (_sharpened, 0.1), (_captioned, 0.06)]]
+    steps = [edit for edit, share in history if random.random() < share * (1 - 0.8 * measured)]
     saves = source is None or (not measured and random.random() < 0.4)
     steps = [steps[index] for index in random.permutation(len(steps))]
     steps.insert(len(steps) if random.random() < 0.85 else 0, _saved) if saves else None
@@ -56,9 +57,19 @@ def degrade(scene: np.ndarray, random: Generator, clean_share: float = 0.22) -> 
         pair = edit(pair, random, source is None)
     if pair.file is not None:  # some are then cropped, or saved again without loss
         return pair if random.random() < 0.55 else replace(pair, blocks=0.0, file=None)
-    if measured and not steps and (pair.step or random.random() < 0.6):
-        return pair
-    return Pair(pair.clean.clip(0, 1), np.round(255 * pair.noisy.clip(0, 1)) / 255, 1 / 255)
+    if _saved not in steps and (pair.step or random.random() < (0.65 if measured else 0.25)):
+        step = pair.step or _fine_step(random)
+        return Pair(pair.clean, _rounded(pair.noisy, step), step)
+    return Pair(pair.clean.clip(0, 1), _rounded(pair.noisy.clip(0, 1), 1 / 255), 1 / 255)
+
+
+def _fine_step(random: Generator) -> float:
+    """Of 9 to 16 bits, or 0 for floats."""
+    return between(2**-16, 2**-9, random) * (random.random() < 0.6)
+
+
+def _rounded(x: np.ndarray, step: float) -> np.ndarray:
+    return np.round(x / step) * step if step else x
 
 
 def between(low: float, high: float, random: Generator) -> float:
@@ -86,7 +97,7 @@ def _white(x: np.ndarray, random: Generator) -> Pair:
 
 def _photons(x: np.ndarray, random: Generator) -> Pair:
     """Counted, or multiplied unevenly as by a photomultiplier, whose signal trails along a row."""
-    peak = between(1.5, 5000, random) if random.random() < 0.5 else between(3, 200, random)
+    peak = between(1.5, 30000, random) if random.random() < 0.5 else between(3, 200, random)
     counts = random.poisson(peak * x.clip(0)).astype(np.float32)
     if (kind := random.random()) < 0.3:
         return Pair(x, counts / peak, 1 / peak)
@@ -106,7 +117,7 @@ def _grain(x: np.ndarray, random: Generator) -> Pair:
         field = smooth(_normal((*x.shape[:2], channels), random), between(0.3, coarsest, random))
         return field / field.std()
 
-    noise = layer(1, 1.5) + between(0.05, 2, random) * layer(x.shape[2], 3) * (
+    noise = layer(1, 1.5) + between(0.05, 5, random) * layer(x.shape[2], 3) * (
         random.random() < 0.8
     )
     tone = x.mean(2, keepdims=True).clip(0, 1)
@@ -167,7 +178,7 @@ def _resized(pair: Pair, random: Generator, quiet: bool) -> Pair:
 
     def resize(x: np.ndarray) -> np.ndarray:
         planes = [Image.fromarray(np.float32(p)).resize(size, method) for p in x.transpose(2, 0, 1)]
-        x = np.dstack(planes)[:height, :width]
+        x = np.dstack(list(map(np.asarray, planes)))[:height, :width]
         return np.pad(x, ((0, height - len(x)), (0, width - x.shape[1]), (0, 0)), "symmetric")
 
     return Pair(resize(pair.clean), resize(pair.noisy))
@@ -205,7 +216,7 @@ def _saved(pair: Pair, random: Generator, quiet: bool) -> Pair:
     )
     with Image.open(file) as saved:
         noisy, tables = (
-            np.atleast_3d(saved.convert(image.mode)) / np.float32(255),
+            np.atleast_3d(np.asarray(saved.convert(image.mode))) / np.float32(255),
             getattr(saved, "quantization", None),
         )
     if tables is None:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from pnp.errors import InputError, notes
-from pnp.estimation.bands import LUMA
 from pnp.io.images import find_images, read_image
+from pnp.operators.opponent import LUMA
 
 _HELD_BACK = 16
 _VALIDATION_SIDE = 128

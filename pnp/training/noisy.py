@@ -15,14 +15,14 @@ import numpy as np
 from torch import Tensor
 
 from pnp.errors import InputError, notes
-from pnp.estimation.white_noise import estimate_noise
+from pnp.estimation.noise import noise_deviation
 from pnp.training.data import Patches
 from pnp.training.recipe import Recipe
 
 Image = TypeVar("Image", np.ndarray, Tensor)
 
 LEAST_SIGMA = 1.1  # of ν: nearer to it, the target's noise grows without bound
-_PLAINLY_NOISY, _CLEAN = 0.02, 0.001  # clean gravel reads as 0.016
+_PLAINLY_NOISY, _CLEAN = 0.02, 0.001
 _CROPS, _SIDE = 9, 128
 
 
@@ -35,7 +35,7 @@ def recorrupted(y: Image, z: Image, noise: float, sigma: float) -> tuple[Image, 
 def for_the_noise(recipe: Recipe, data: Patches, channels: int) -> Recipe:
     """The recipe with the images' noise, and only the patches that can be made from them."""
     crops = data.resized(_SIDE).draw(_CROPS, channels, np.random.default_rng(0))
-    noise = recipe.noise or statistics.median(estimate_noise(crop) for crop in crops)
+    noise = recipe.noise or statistics.median(noise_deviation(crop) for crop in crops)
     if not recipe.noisy:
         if noise > _PLAINLY_NOISY:
             notes.warning(

@@ -8,9 +8,8 @@ works in bfloat16, which most CPUs emulate slowly.
 from __future__ import annotations
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from pnp.networks.unet import UNet
 from pnp.runtime.devices import has_bfloat16
 
 _MOMENTUM, _SQUARES = 0.9, 0.99
@@ -34,14 +33,14 @@ class Optimizer:
     Each call updates many layers at once, since a GPU takes longer to start one than to do it.
     """
 
-    def __init__(self, network: UNet, muon: bool, weight_decay: float) -> None:
+    def __init__(self, network: nn.Module, muon: bool, weight_decay: float) -> None:
         self._weights, self._weight_decay = dict(network.named_parameters()), weight_decay
         self._adam_rate = _ENDS_RATE if muon else 1.0
         self.state = {}
         self._hidden: dict[torch.Size, list[str]] = {}
         for name, weight in self._weights.items():
             self.state[f"momentum.{name}"] = torch.zeros_like(weight)
-            if muon and name.startswith("body.") and name.endswith(".weight"):
+            if muon and "body." in name and name.endswith(".weight"):
                 self._hidden.setdefault(weight.shape, []).append(name)
             else:
                 self.state[f"squares.{name}"] = torch.zeros_like(weight)

@@ -24,7 +24,7 @@ from PIL import Image
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
-from pnp.estimation.holes import fill_holes
+from pnp.model.holes import fill_holes
 from pnp.networks.cards import load_model
 from pnp.networks.gradient import residual
 from pnp.networks.reader import CELL, Hints, Reader, above_clean, describe, to_pixels
@@ -67,7 +67,7 @@ class Pool:
     def _pair(self) -> tuple[Pair, bool]:
         random = self._random
         scene = scenes.draw_scene(_SIDE, self._photographs, random)
-        if blurred := random.random() < 0.2:
+        if blurred := random.random() < 0.24:
             scene = scenes.blurred(scene, scenes.blur_kernel(random))
         if self._channels == 3 and random.random() > 0.04:
             return degrade(scene, random), blurred
@@ -189,9 +189,12 @@ def train(
             else _PRIOR_SIDE + 2 * CELL
         )
         batch = pools[kind].draw(side, min(_PIXELS // side**2, 32) if "reader" in parts else 12)
-        loss = step_loss(batch, models.get("reader"), models.get(kind))  # type: ignore[arg-type]
+        # A prior's step costs twice the reader's, so beside the reader it takes every other.
+        trained = {"reader", *([kind] if step % 2 or "reader" not in parts else [])} & set(parts)
+        prior = models[kind] if kind in trained else None
+        loss = step_loss(batch, models.get("reader"), prior)  # type: ignore[arg-type]
         loss.backward()
-        for part in {"reader", kind} & set(parts):
+        for part in trained:
             if nn.utils.clip_grad_norm_(models[part].parameters(), 1.0).isfinite():
                 pace = max(min(1, (counts[part] + 1) / 40, 1.5 * (1 - done)), 0)
                 optimizers[part].step(counts[part], rate * pace * _RATES[part])

@@ -15,17 +15,17 @@ from pnp.training.generated import generate
 
 def draw_scene(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     kind = random.random()
-    if kind < 0.68:
+    if kind < 0.66:
         return photograph(side, photographs, random)
-    if kind < 0.76:
+    if kind < 0.74:
         return specimen(side, photographs, random)
-    return texture(side, random) if kind < 0.8 else graphic(side, random)
+    return texture(side, random) if kind < 0.83 else graphic(side, random)
 
 
 def photograph(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     """Reduced, which hides its own grain; or enlarged, as soft as a camera's own pixels."""
-    whole = photographs[random.integers(len(photographs))]
-    zoom = random.choice([1, between(0.4, 1, random), between(1, 4, random)], p=[0.25, 0.35, 0.4])
+    whole = photographs[int(random.integers(len(photographs)))]
+    zoom = random.choice([1, between(0.3, 1, random), between(1, 4, random)], p=[0.25, 0.35, 0.4])
     span = min(round(side / zoom), *whole.size)
     corners = random.integers(np.subtract(whole.size, span) + 1, size=(random.choice([1, 1, 4]), 2))
     crops = [whole.crop((left, top, left + span, top + span)) for left, top in corners]
@@ -60,12 +60,32 @@ def specimen(side: int, photographs: Sequence[Image.Image], random: Generator) -
 
 def texture(side: int, random: Generator) -> np.ndarray:
     """Strong and even all over. It may look like noise, but nothing lies beneath it."""
+    if random.random() < 0.45:
+        return _fibres(side, random)
     field = smooth(
         random.standard_normal((side, side)), between(0.6, 3, random) * random.uniform(0.6, 1.6, 2)
     )
     field = [field, abs(field), np.tanh(3 * field / field.std())][random.choice([0, 0, 1, 2])]
     field = (field - field.mean()) / field.std() * random.uniform(0.1, 0.3)
     return (random.uniform(0.35, 0.65, 3) + field[..., None] * random.uniform(0.7, 1, 3)).clip(0, 1)
+
+
+def _fibres(side: int, random: Generator) -> np.ndarray:
+    """Short strokes that cover one another, as in grass, fur, straw and gravel."""
+    length, width = between(2, 30, random), int(random.integers(1, 6))
+    count = min(int(6 * side**2 / (length * width + 8)), 2500)
+    pen = ImageDraw.Draw(page := Image.new("L", (2 * side, 2 * side), int(random.integers(128))))
+    starts, angles = (
+        random.uniform(0, 2 * side, (count, 2)),
+        random.uniform(0, 7) + random.normal(0, between(0.2, 3, random), count),
+    )
+    ends = starts + 2 * length * random.random((count, 1)) * np.c_[np.cos(angles), np.sin(angles)]
+    for line, tone in zip(
+        np.c_[starts, ends].tolist(), random.integers(256, size=count).tolist(), strict=True
+    ):
+        pen.line(line, tone, width)
+    grey = smooth(np.asarray(page.reduce(2)) / 255, random.uniform(0, 0.7))[..., None]
+    return random.uniform(0, 0.2, 3) + grey * random.uniform(0.5, 0.8) * random.uniform(0.7, 1, 3)
 
 
 def graphic(side: int, random: Generator) -> np.ndarray:
@@ -115,7 +135,7 @@ def blur_kernel(random: Generator) -> np.ndarray:
             + random.normal(0, random.choice([0, 0.15]), 80).cumsum()
         )
         path = np.stack([np.cos(angles), np.sin(angles)]).cumsum(1) * random.uniform(4, 15) / 80
-        taps = np.histogram2d(*(path - path.mean(1, keepdims=True)), 17, [(-8.5, 8.5)] * 2)[0]
+        taps = np.histogramdd(path.T - path.mean(1), 17, [(-8.5, 8.5)] * 2)[0]
     return taps / taps.sum()
 
 

@@ -15,7 +15,7 @@ from PIL import Image
 
 from pnp.cli.main import build_parser
 from pnp.priors.gradient_step import GradientStep
-from pnp.restoration.watching import Watcher
+from pnp.solving.watching import Watcher
 
 ROOT = Path(__file__).parents[2]
 SCRIPT = [sys.executable, str(ROOT / "scripts/restore.py")]

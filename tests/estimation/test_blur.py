@@ -8,6 +8,7 @@ import torch
 from PIL import Image
 from scipy import ndimage, signal
 
+from pnp.estimation.blind import grey_denoiser
 from pnp.estimation.blur import Estimate, estimate_blur, estimate_grid, taps
 from pnp.estimation.blur.evidence import Spectrum
 from pnp.estimation.blur.plane import Plane
@@ -15,7 +16,6 @@ from pnp.estimation.blur.poses import _Projection
 from pnp.estimation.blur.refine import refined
 from pnp.estimation.mismatch import Mismatch, find_mismatch
 from pnp.optics import load_kernel
-from pnp.restoration.blind import grey_denoiser
 
 SCENE = skimage.data.astronaut().mean(2) / 255
 NOISE = 0.004

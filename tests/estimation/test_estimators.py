@@ -9,16 +9,17 @@ import torch
 from PIL import Image, ImageFilter
 from scipy import ndimage
 
-from pnp.estimation import levels
-from pnp.estimation.cameras import camera_grain
-from pnp.estimation.evidence import Evidence
+from pnp.estimation.degradation import estimate
 from pnp.estimation.gamma import light_advantage
 from pnp.estimation.halos import sharpening, unsharpened
 from pnp.estimation.mismatch import find_mismatch, resized_kernel
-from pnp.estimation.outliers import find_outliers
-from pnp.estimation.variance import fit_variance
+from pnp.estimation.validity import find_defects
 from pnp.experiments.cases import shake_kernel
-from pnp.optics import load_kernel
+from pnp.likelihoods.sensor import camera_grain
+from pnp.model.observation import Observation
+from pnp.model.optics import Optics
+from pnp.model.stated import Stated
+from pnp.optics import Kernel, load_kernel
 from pnp.terms.curves import Srgb
 
 COLOUR = skimage.data.coffee()[20:212, 150:342].transpose(2, 0, 1) / 255
@@ -38,72 +39,78 @@ def blurred(kernel, noise=0.005, image=GREY):
     return tensor(ndimage.convolve(image, kernel[None]) + white(noise))
 
 
+def estimated(image, kernel=None, **stated):
+    optics = Optics(None if kernel is None else Kernel(kernel[None, None]))
+    return estimate(Observation(torch.as_tensor(image).float()[None]), optics, Stated(**stated))[0]
+
+
 def test_photon_noise_gives_its_gain_and_black_level():
-    found = fit_variance(tensor(np.random.default_rng(0).poisson(40 * GREY) / 40 + 0.2), None)
-    assert found.slope == pytest.approx(1 / 40, rel=0.1)
-    assert -found.intercept / found.slope == pytest.approx(0.2, abs=0.02)
+    facts = estimated(np.random.default_rng(0).poisson(40 * GREY) / 40 + 0.2).facts
+    assert facts["noise_model"] == "poisson"
+    assert facts["noise_parameters"]["gain"] == pytest.approx(1 / 40, rel=0.1)
+    assert facts["noise_parameters"]["offset"] == pytest.approx(0.2, abs=0.02)
 
 
 @pytest.mark.parametrize("clean", [GREY, COLOUR])
 @pytest.mark.parametrize("level", [0.02, 0.1, 0.2])
 def test_white_noise_is_white_even_if_it_is_clipped(clean, level):
     noisy = (clean + white(level, clean.shape)).clip(0, 1)
-    assert Evidence(tensor(noisy)[None], None, True).kind == "gaussian"
+    assert estimated(noisy).facts["noise_model"] == "gaussian"
 
 
 @pytest.mark.parametrize(("clean", "spread"), [(GREY, 0.58), (COLOUR, 0.37)])
 def test_a_cameras_grain_is_read_at_its_low_frequencies(clean, spread):
-    noisy = clean + 0.025 * camera_grain(clean.shape, np.random.default_rng(0))
-    seen = Evidence(tensor(noisy)[None], None, True)
-    assert seen.kind == "camera" and seen.grain.level == pytest.approx(0.025 / spread, rel=0.25)
-    assert seen.white() < 0.5 * seen.grain.level
+    facts = estimated(clean + 0.025 * camera_grain(clean.shape, np.random.default_rng(0))).facts
+    assert facts["noise_model"] == "camera"
+    assert facts["noise"] == pytest.approx(0.025 / spread, rel=0.25)
 
 
 @pytest.mark.parametrize("name", ["grass", "gravel"])
 def test_under_a_known_blur_grain_is_not_taken_for_texture(name):
     blurred = ndimage.gaussian_filter(getattr(skimage.data, name)()[100:228, 100:228] / 255, 1.2)
     noisy = blurred + 0.01 * camera_grain((1, 128, 128), np.random.default_rng(0))
-    seen = Evidence(tensor(noisy)[None], None, sharp=False)
-    assert seen.kind == "camera" and seen.grain.level == pytest.approx(0.01 / 0.58, rel=0.25)
+    facts = estimated(noisy, load_kernel("gaussian:1.2")).facts
+    assert facts["noise_model"] == "camera" and facts["noise"] == pytest.approx(
+        0.01 / 0.58, rel=0.25
+    )
 
 
-def test_hot_pixels_are_found_and_stars_are_not():
-    sky, hot = np.zeros((1, 64, 64)), torch.zeros(64, 64, dtype=torch.bool)
-    sky[0, 8::12, 8::12] = 6
-    image = tensor(0.2 + ndimage.gaussian_filter(sky, 0.8, axes=(1, 2)) + white(0.01, sky.shape))
-    assert find_outliers(image, None, lambda x: 0.01, soft=False) is None
-    hot[[0, 14, 39], [3, 50, 26]] = True
-    assert torch.equal(find_outliers(image.masked_fill(hot, 1), None, lambda x: 0.01, False), hot)
+def test_without_a_blur_no_pixel_is_dropped_for_standing_out():
+    image = 0.2 + white(0.01, (1, 64, 64))
+    image[0, [0, 14, 39], [3, 50, 26]] = [0.8, 0.9, 1]
+    assert estimated(image).validity.missing is None
 
 
 @pytest.mark.parametrize("kernel", [SHAKE, load_kernel("gaussian:1"), load_kernel("motion:7,20")])
 def test_under_a_blur_hot_pixels_are_found_on_edges_too(kernel):
-    image = tensor(ndimage.convolve(GREY, kernel[None]) + white(0.005, GREY.shape))
-    hot = torch.zeros(image.shape[1:], dtype=torch.bool)
+    hot = torch.zeros(GREY.shape[1:], dtype=torch.bool)
     hot[4::9, 4::9] = True
-    found = find_outliers(image + 0.35 * hot, None, lambda x: 0.005, False, kernel)
+    found = estimated(blurred(kernel) + 0.35 * hot, kernel, noise=0.005).validity.missing
     assert not (found & ~hot).any() and found.sum() > 0.97 * hot.sum()
 
 
 @pytest.mark.parametrize("width", [0.4, 0.6, 0.8, 1.2])
 def test_a_point_of_the_scene_is_no_outlier_under_its_own_blur(width):
     sky, kernel = np.zeros((1, 64, 64)), load_kernel(f"gaussian:{width}")
-    sky[0, 8::12, 8::12] = 1 / kernel.max()
-    image = tensor(ndimage.convolve(sky, kernel[None]) + white(0.005, sky.shape))
-    plain, blurred = (find_outliers(image, None, lambda x: 0.005, False, k) for k in (None, kernel))
-    assert blurred is None or torch.equal(plain, blurred)
+    sky[0, 8::12, 8::12] = np.geomspace(0.3, 30, 25).reshape(5, 5) / kernel.max()
+    image = ndimage.convolve(sky, kernel[None]) + white(0.005, sky.shape)
+    assert estimated(image, kernel, noise=0.005).validity.missing is None
 
 
 def test_a_mark_for_no_data_is_told_from_a_dark_part_of_the_scene():
     image = tensor(GREY)
-    assert levels.no_data(image, None) is None
+    assert estimated(image, noise=0.01).validity.missing is None
     image[:, :30] = -9999
-    assert torch.equal(levels.no_data(image, None), image[0] < -1)
+    assert torch.equal(estimated(image, noise=0.01).validity.missing, image[0] < -1)
 
 
 def test_saturation_is_found_wherever_it_lies():
     counts = tensor(np.round(900 * GREY + white(5)))
-    assert levels.saturation(counts) is None and levels.saturation(counts.clamp_max(700)) == 700
+    levels = [
+        find_defects(Observation(x[None]), Optics(scale=2), Stated()).saturation
+        for x in (counts, counts.clamp_max(700))
+    ]
+    assert levels == [None, 700]
 
 
 @pytest.mark.parametrize("kernel", [SHAKE, load_kernel("gaussian:1.5"), load_kernel("disk:3")])

@@ -6,7 +6,7 @@ import torch
 import pnp
 from pnp.networks.cards import load_model
 from pnp.priors.rules import default_weights
-from pnp.restoration.quality import psnr, ssim
+from pnp.solving.quality import psnr, ssim
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import pnp
 from pnp.errors import InputError
 from pnp.io.kernels.writer import write_kernel
 from pnp.optics import Imaging, load_grid, load_kernel, load_psf
-from pnp.restoration.blind import save_kernel
+from pnp.restoration.kernels import save_kernel
 
 
 def discs(side=96):

@@ -1,6 +1,7 @@
 """Any prior, task, noise model, bound and solver combine, or are refused for a stated reason."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,8 +12,8 @@ import pnp.operators
 from pnp.experiments.cases import Case
 from pnp.likelihoods import NOISE_MODELS
 from pnp.priors import PRIORS
-from pnp.restoration.matching import match
-from pnp.restoration.options import SOLVERS
+from pnp.solving.methods import match
+from pnp.solving.settings import SOLVERS
 
 TASKS = {
     "denoise": {},
@@ -61,11 +62,11 @@ def test_auto_solves_every_combination(photo, prior, noise):
 def test_a_named_solver_descends_or_says_what_it_lacks(photo, prior, noise):
     flags = NOISES[noise] | {"noise_model": noise, "kernel": "box:2", "prior": prior}
     case, taken = Case.of(photo(8, channels=1), **flags), []
-    work = case.work
+    work = case.solve
     for solver in SOLVERS[1:]:
-        object.__setattr__(work.scene.options, "solver", solver)
+        settings = replace(work.settings, solver=solver)
         try:
-            work.method = match(work.model, work.scene, work.plan, ())
+            work.method = match(work.objective, work.problem, work.plan, settings, ())
         except pnp.InputError as refusal:
             assert str(refusal).startswith(f"--solver {solver} needs a")
             continue

@@ -5,9 +5,9 @@ import pytest
 import skimage.data
 
 import pnp
-from pnp.priors import gradient_step
-from pnp.restoration import planning
-from pnp.restoration.watching import after_guess
+from pnp.execution import planning
+from pnp.solving import effort
+from pnp.solving.watching import after_warm_start
 
 CLEAN = (skimage.data.astronaut()[70:145, 170:251] / 255).astype(np.float32)
 
@@ -19,7 +19,7 @@ def psnr(image):
 @pytest.fixture
 def large(monkeypatch):
     def pretend():
-        monkeypatch.setattr(gradient_step, "_COSTLY", 1)
+        monkeypatch.setattr(effort, "_COSTLY", 1)
         monkeypatch.setattr(planning, "_BRISK_TILE", 60**2)
 
     return pretend
@@ -45,8 +45,8 @@ def test_a_long_run_ends_no_worse_than_the_default_stop(boundary, loss):
     assert psnr(long.image) > psnr(short.image) - loss
 
 
-def test_the_guess_counts_towards_the_progress():
+def test_the_warm_start_counts_towards_the_progress():
     shares = []
-    solving, guessing = after_guess(lambda share, text: shares.append(share))
-    guessing(0.5), guessing(1), solving(0.001, ""), solving(1, "")
+    solving, warming = after_warm_start(lambda share, text: shares.append(share))
+    warming(0.5), warming(1), solving(0.001, ""), solving(1, "")
     assert shares == sorted(shares) and shares[2] > 0.5 and shares[-1] == 1

@@ -1,6 +1,5 @@
 """What cameras and microscopes really record, restored with no flags."""
 
-import itertools
 import json
 
 import matplotlib
@@ -14,12 +13,10 @@ from scipy import ndimage
 from scipy.fft import dctn
 
 import pnp
-from pnp.estimation.cameras import camera_grain
-from pnp.estimation.impulses import strewn_values
-from pnp.estimation.mismatch import Mismatch
 from pnp.experiments.cases import shake_kernel
-from pnp.restoration import stages
-from pnp.restoration.quantised import Steps, within_steps
+from pnp.likelihoods.hits import salt_values
+from pnp.likelihoods.sensor import camera_grain
+from pnp.model.quantised import Steps, within_steps
 
 COLOUR = skimage.data.coffee()[40:104, 200:264] / 255
 GREY = skimage.data.camera()[90:154, 220:284] / 255
@@ -97,8 +94,8 @@ def test_the_dotted_grid_of_a_chart_is_no_pepper():
     chart = 0.5 + 0.4 * ndimage.gaussian_filter(GREY, 2)
     scattered = np.where(np.random.default_rng(0).random(chart.shape) < 0.03, 0, chart)
     chart[::16, ::3] = chart[::3, ::16] = 0
-    assert strewn_values(torch.tensor(scattered)[None, None].float(), None)
-    assert not strewn_values(torch.tensor(chart)[None, None].float(), None)
+    assert salt_values(torch.tensor(scattered)[None, None].float(), None)
+    assert not salt_values(torch.tensor(chart)[None, None].float(), None)
 
 
 @pytest.mark.parametrize(("name", "top"), [("grass", 100), ("gravel", 200), ("brick", 0)])
@@ -271,51 +268,12 @@ def test_stars_are_not_harmed_in_silence(flags, word):
     assert word in report["warnings"][0]
 
 
-def test_noise_that_was_underrated_is_not_amplified(monkeypatch):
+def test_a_noise_that_is_stated_too_low_gets_a_warning_and_the_estimate_does_no_harm():
     clean, flags = COLOUR[:32, :32], {"kernel": "gaussian:1.6"}
     data = pnp.degrade(clean, noise=0.03, **flags)
     stated = pnp.restore(data, noise=0.012, **flags)
     assert gain(data, stated.image, clean) < -3 and "--noise" in stated.report["warnings"][0]
-    monkeypatch.setattr("pnp.estimation.evidence.estimate_noise", lambda *arguments: 0.012)
     assert gain(data, pnp.restore(data, noise_model="gaussian", **flags).image, clean) > 0
-
-
-@pytest.fixture
-def ringing(monkeypatch):
-    """Restores bright squares on a dark ground, with a kernel whose error goes unnoticed."""
-    monkeypatch.setattr("pnp.restoration.fitting.find_mismatch", lambda *_: Mismatch())
-
-    def run(dark):
-        scene = np.kron(np.random.default_rng(0).random((5, 5)) < 0.3, np.full((12, 12), 0.8))
-        blurred = pnp.degrade((scene + dark).astype(np.float32), kernel="motion:9,0", noise=0.002)
-        return pnp.restore(eight_bits(blurred), kernel="motion:9.3,0", effort="quick")
-
-    return run
-
-
-@pytest.mark.parametrize(("dark", "calmed"), [(0.03, True), (0, False)])
-def test_ringing_below_black_is_calmed_unless_the_scene_is_black(caplog, ringing, dark, calmed):
-    with caplog.at_level("INFO", "pnp"):
-        ringing(dark)
-    assert ("below black" in caplog.text) == calmed
-
-
-@pytest.mark.parametrize("stage", ["start", "finish"])
-def test_ctrl_c_in_a_retry_keeps_the_first_result(monkeypatch, ringing, stage):
-    with monkeypatch.context() as patch:
-        patch.setattr("pnp.restoration.check._RETRIES", 0)
-        first = ringing(0.03)
-    usual, solves = getattr(stages, stage), itertools.count()
-
-    def once(work):
-        if next(solves):
-            raise KeyboardInterrupt
-        usual(work)
-
-    monkeypatch.setattr(stages, stage, once)
-    result = ringing(0.03)
-    assert result.report["stop_reason"] == "interrupted"
-    np.testing.assert_array_equal(result.image, first.image)
 
 
 def small_print(size, bold):

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import pnp
-from pnp.estimation.impulses import find_impulses, impulse_share, spared_noise
 from pnp.experiments import samples
 from pnp.experiments.common import sample_image
-from pnp.restoration.quality import psnr
+from pnp.likelihoods.hits import find_impulses, impulse_share, spared_noise
+from pnp.solving.quality import psnr
 
 PHOTO = sample_image()[..., 90:130, 190:234].contiguous()
 GREY = PHOTO.mean(1, keepdim=True)

@@ -17,12 +17,12 @@ import torch
 from PIL import Image
 
 import pnp
+from pnp.execution import planning
+from pnp.execution.canvas import DiskCanvas
+from pnp.execution.solving import ImageSolver
 from pnp.optics import Imaging
-from pnp.restoration import planning, windows
-from pnp.restoration.canvas import DiskCanvas
 from pnp.restoration.options import Options
-from pnp.restoration.original import Held
-from pnp.restoration.restorer import Restorer
+from pnp.restoration.restorer import Restorer, load_optics
 
 CLEAN = skimage.data.astronaut()[60:108, 120:312] / 255
 QUICK = ["--kernel", "box:3", "--prior", "tv", "--max-sweeps", "3", "--report", "r.json"]
@@ -33,7 +33,7 @@ def cut(monkeypatch):
     def arrange(grid=(1, 3), sample=1 << 21):
         monkeypatch.setattr(planning, "_LONG", 0)
         monkeypatch.setattr(planning, "_MOST_SAMPLE", {2: sample})
-        monkeypatch.setattr(planning._Cutting, "grids", lambda self, processes: [grid])
+        monkeypatch.setattr(planning, "_window_grids", lambda work, processes: [grid])
 
     return arrange
 
@@ -41,7 +41,7 @@ def cut(monkeypatch):
 @pytest.fixture
 def solves(monkeypatch):
     """Counts the windows that are solved, and presses Ctrl-C at the one in `stop`."""
-    count, solve = {"done": 0, "stop": None}, windows.restore_whole
+    count, solve = {"done": 0, "stop": None}, ImageSolver.solve_window
 
     def counted(*arguments):
         if count["done"] == count["stop"]:
@@ -50,12 +50,20 @@ def solves(monkeypatch):
         count["done"] += 1
         return solve(*arguments)
 
-    monkeypatch.setattr(windows, "restore_whole", counted)
+    monkeypatch.setattr(ImageSolver, "solve_window", counted)
     return count
 
 
 def samples():
     return np.round(60000 * pnp.degrade(CLEAN, kernel="box:3", noise=0.01).clip(0)).astype("u2")
+
+
+def planned(kernel, shape, memory):
+    restorer = Restorer(Options(kernel=kernel, memory=memory), torch.device("cpu"))
+    optics = load_optics(restorer.options, Imaging(shape[1:]) if len(shape) == 4 else None)
+    blank = torch.empty(()).expand(1, *shape)
+    work = restorer.workload(blank, optics, restorer.prior_for(optics.deep))
+    return planning.make_plan(work, restorer.admit(blank, optics, planning.Held(0, 0)))
 
 
 def psnr(a, b):
@@ -255,10 +263,7 @@ def test_a_smaller_budget_gives_more_windows_until_none_will_do(monkeypatch, sha
     deep = len(shape) == 4
 
     def count(memory):
-        options = Options(kernel=np.ones((5,) * (2 + deep)), memory=memory)
-        restorer = Restorer(options, torch.device("cpu"))
-        restorer = restorer.suiting(Imaging(shape[1:])) if deep else restorer
-        return np.prod(restorer.plan(torch.empty(()).expand(1, *shape), Held(0, 0)).windows.grid)
+        return np.prod(planned(np.ones((5,) * (2 + deep)), shape, memory).windows.grid)
 
     assert 1 < count(2 * 10**9) < count(5 * 10**8)
     with pytest.raises(pnp.InputError, match="the least that works"):
@@ -270,9 +275,7 @@ def test_a_volume_is_whole_if_it_fits_and_is_otherwise_cut_on_every_axis(monkeyp
     monkeypatch.setattr("pnp.blocks.planning.used_bytes", lambda device: 0)
 
     def plan(memory):
-        restorer = Restorer(Options(kernel=np.ones((5, 7, 7)), memory=memory), torch.device("cpu"))
-        blank = torch.empty(()).expand(1, 1, 200, 300, 300)
-        return restorer.suiting(Imaging((200, 300, 300))).plan(blank, Held(0, 0))
+        return planned(np.ones((5, 7, 7)), (1, 200, 300, 300), memory)
 
     roomy, tight = plan(10**10), plan(5 * 10**8)
     assert roomy.windows is None and roomy.whole and min(tight.windows.grid) > 1

@@ -4,8 +4,8 @@ import skimage.data
 import torch
 from PIL import Image
 
-from pnp.estimation.bands import OPPONENT
 from pnp.networks.cards import load_model
+from pnp.operators.opponent import OPPONENT
 from pnp.training.artefacts import grain
 from pnp.training.batches import Batches
 from pnp.training.data import Patches

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from scipy import ndimage
 from torch import Tensor
 
-from pnp.estimation.bands import LUMA
+from pnp.operators.opponent import LUMA
 
 _CLIPPED, _DARK, _LAMP = 0.985, 0.6, 16
 _PAPER = 0.3  # a picture with more white than this is a page, and its white is no lost light

@@ -1,0 +1,161 @@
+"""Which samples are measurements. Nothing is dropped for standing out, since stars and full stops
+do: only for its value, or because the stated blur cannot have made it."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from pnp.errors import NothingKnown, notes
+from pnp.estimation.samples import some_values
+from pnp.likelihoods.hits import salt_and_pepper, salt_values
+from pnp.model.degradation import Defects, Validity
+from pnp.model.observation import Observation, either, in_any_plane
+from pnp.model.optics import Optics
+from pnp.model.stated import Stated
+from pnp.operators.base import by_planes
+
+_GAPS = (3.0, 1000.0)  # in ranges of all other values, below and above: light may be very bright
+_STEP = 5.0  # at the rim of a fill, in slopes just beyond it
+_LEAST_PILE = 4
+_WHITE = {False: 1 - 1e-6, True: 250 / 255}  # lossy compression scatters white
+
+
+def find_defects(observation: Observation, optics: Optics, stated: Stated) -> Defects:
+    """The values that are no measurement, anywhere in the image."""
+    data, missing = observation.data, declared_missing(observation)
+    clips = stated.highlights == "clipped" or (
+        stated.highlights is None
+        and optics.boundary == "open"
+        and optics.blurred
+        and not stated.literal
+    )
+    saturation = _saturation(observation, missing, stated.highlights is None) if clips else None
+    if stated.literal:
+        return Defects(saturation=saturation)
+    flat, soft = data.ndim == 4, optics.psf is not None and optics.blurred
+    salt = salt_values(data.nan_to_num(), in_any_plane(missing)) if flat else ()
+    fill = _fill(data, missing) if optics.psf is not None or optics.unknown else None
+    marks = () if salt else _marks(data, missing)
+    return Defects(marks, salt, fill, saturation, outliers=soft and optics.scale == 1)
+
+
+def declared_missing(observation: Observation) -> Tensor | None:
+    """Samples that are masked, transparent, NaN or infinite."""
+    data, hidden = observation.data, observation.hidden
+    missing = either(observation.mask, None if hidden is None or hidden.all() else hidden)
+    if not data.sum().isfinite():
+        missing = either(missing, _simplest(~by_planes(torch.isfinite, data)))
+    if missing is not None and missing.all():
+        raise NothingKnown("every pixel is NaN, infinite, transparent or masked")
+    return missing if missing is not None and missing.any() else None
+
+
+def find_validity(observation: Observation, defects: Defects) -> Validity:
+    data, missing = observation.data, declared_missing(observation)
+    overlaid = clipped = None
+    if missing is not None and (
+        count := _pixels(~data.isfinite(), either(observation.mask, observation.hidden))
+    ):
+        notes.info("%d pixels are NaN or infinite, and are treated as missing", count)
+    if defects.fill is not None and (overlaid := _patches(data, defects.fill, missing)) is not None:
+        notes.info("%d pixels are filled in with one value, and stay so", _pixels(overlaid))
+        missing = either(missing, overlaid)
+    for mark in defects.marks:
+        if count := _pixels(marked := _simplest(data == mark), missing):
+            notes.info("%d pixels hold a mark for no data, and are treated as missing", count)
+            missing = either(missing, marked)
+    if defects.salt:
+        hit = salt_and_pepper(data, in_any_plane(missing), defects.salt)
+        notes.info(
+            "salt and pepper hit %.2g%% of the pixels, which count as missing",
+            100 * _pixels(hit) / hit.numel(),
+        )
+        missing = either(missing, hit)
+    if missing is not None and missing.all():
+        raise NothingKnown("every pixel is NaN, infinite, transparent or masked")
+    if defects.saturation is not None:  # a window may be brighter than its image's sample was
+        clipped = data >= defects.saturation
+        clipped = clipped if missing is None else clipped & ~missing
+        clipped = clipped if clipped.any() else None
+    return Validity(missing, overlaid, clipped)
+
+
+def _pixels(marked: Tensor, but: Tensor | None = None) -> int:
+    marked = marked if but is None else marked & ~but
+    return int(torch.atleast_3d(marked[None]).flatten(0, -3).any(0).count_nonzero())
+
+
+def _simplest(marked: Tensor) -> Tensor:
+    """H×W if all planes are alike."""
+    planes = torch.atleast_3d(marked).flatten(0, -3)
+    return planes[0] if marked.ndim > 2 and (planes == planes[0]).all() else marked
+
+
+def _marks(data: Tensor, missing: Tensor | None) -> tuple[float, ...]:
+    """Such as −9999: one value, far from all the others."""
+    known = data if missing is None else data.masked_fill(missing, some_values(data, missing)[0, 0])
+    found, ends = [], torch.stack(known.aminmax()).tolist()
+    values = np.unique(some_values(data, missing))
+    for end, gap in zip(ends, _GAPS, strict=True):
+        rest = values[values != end]
+        if len(rest) >= 16 and max(rest[0] - end, end - rest[-1]) > gap * np.ptp(rest):
+            low, high = known.masked_fill(known == end, rest[0]).aminmax()  # now of all samples
+            found += [end] * bool(max(low - end, end - high) > gap * (high - low))
+    return tuple(found)
+
+
+def _patches(data: Tensor, value: float, missing: Tensor | None) -> Tensor | None:
+    """The samples in 3×3 squares of just this value, in all colours."""
+    other = (data != value).any(1, keepdim=True)
+    planes = other.flatten(0, -3)[:, None].to(data.dtype)
+    opened = -F.max_pool2d(-F.max_pool2d(planes, 3, 1, 1), 3, 1, 1)
+    found = (opened == 0).view(other.shape).expand_as(data)
+    found = _simplest(found if missing is None else found & ~missing)
+    return found.contiguous() if found.any() else None
+
+
+def _fill(data: Tensor, missing: Tensor | None) -> float | None:
+    """Deskewing, stitching and letterboxes fill with one value. A blur leaves a slope at the rim
+    of a flat area, and a fill leaves a step."""
+    values, counts = np.unique(some_values(data, missing), return_counts=True)
+    value = float(
+        values[counts.argmax()] if counts.max() > 4 * np.quantile(counts, 0.9) else values[0]
+    )
+    if (
+        not (data == value).count_nonzero() > 8
+        or (inside := _patches(data, value, missing)) is None
+    ):
+        return None
+    inside, steps = inside.expand_as(data), []
+    for axis in range(2, data.ndim):
+        if data.shape[axis] > 2:
+            threes, marks = data.unfold(axis, 3, 1), inside.unfold(axis, 3, 1)
+            steps.append(threes[marks[..., 0] & ~marks[..., 1]].cpu())
+            steps.append(threes[marks[..., 2] & ~marks[..., 1]].cpu().flip(1))
+    rim, beyond = (
+        torch.cat(steps).diff().abs().nanmedian(0)[0] if steps and sum(map(len, steps)) else (0, 0)
+    )
+    return value if rim > _STEP * beyond > 0 else None
+
+
+def _saturation(observation: Observation, missing: Tensor | None, automatic: bool) -> float | None:
+    """The level from which samples are clipped: white, or the greatest value if far more samples
+    have it than have those just below. Hot pixels do not count, since they stand alone."""
+    data = observation.data if missing is None else observation.data.masked_fill(missing, 0)
+    white, top = _WHITE[observation.source.blocks > 0], float(data.max())
+    beyond = top > 1 + 1e-6 and automatic
+    if top >= white and not beyond:
+        return white
+    at_top = data == top
+    if (pile := int(torch.count_nonzero(at_top[..., 1:] & at_top[..., :-1]))) >= _LEAST_PILE:
+        values, counts = np.unique(some_values(data, None), return_counts=True)
+        below = counts[values < top][-8:] * data.numel() / counts.sum()
+        if len(below) == 8 and pile > 4 * below.mean():
+            levels = observation.source.levels
+            count = levels.black + top * (levels.white - levels.black)
+            notes.info("the sensor saturates at %.6g, which is taken as a lower bound", count)
+            return top
+    return None if beyond else white

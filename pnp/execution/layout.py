@@ -1,0 +1,51 @@
+"""Which pages of a stack are restored together, and with which channel's kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from pnp.optics import Imaging
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each row of `groups` numbers the pages of one image: the planes of a volume, or one page.
+
+    `channels` has each image's place on the C axis, or None if the pages hold their own channels.
+    """
+
+    groups: list[list[int]]
+    channels: list[int | None]
+    imaging: Imaging
+
+    @property
+    def depth(self) -> int:
+        return self.imaging.shape[0]
+
+    def blank(self, like: Tensor, page: tuple[int, ...]) -> Tensor:
+        """A tensor of an image's shape that takes no memory, for pages of C×H×W."""
+        depth = (self.depth,) if self.depth > 1 else ()
+        return like.new_empty(()).expand(1, page[0], *depth, *page[1:])
+
+    def joined(
+        self, page: Callable[[int], Tensor], index: int, planes: slice = slice(None)
+    ) -> Tensor:
+        """An image, or some planes of it, from its 1×C×H×W pages."""
+        first, *others = self.groups[index][planes]
+        image = page(first)
+        if self.depth > 1:
+            image = image[:, :, None].repeat(1, 1, 1 + len(others), 1, 1)
+            for plane, number in enumerate(others, 1):
+                image[:, :, plane] = page(number)
+        return image
+
+    def pages(self, images: list[Tensor]) -> list[Tensor]:
+        """The images' pages, in the stack's order."""
+        if self.depth == 1 or not images:
+            return images
+        planes = [plane for image in images for plane in image.unbind(2)]
+        return [planes[place] for place in np.argsort(np.ravel(self.groups))]

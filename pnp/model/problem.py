@@ -1,0 +1,124 @@
+"""One image, or one window of it, as a solver meets it; and a first guess at the sharp one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pnp.model.degradation import Degradation
+from pnp.model.holes import filled
+from pnp.model.noise import Impulses
+from pnp.model.optics import Geometry
+from pnp.model.quantised import Steps
+from pnp.model.samples import Samples
+from pnp.operators import Box
+from pnp.operators.base import by_planes
+from pnp.operators.conjugate import solve_in_place
+from pnp.operators.weighted import Weighted
+from pnp.terms import Term
+
+LAMP = 1.5
+"""A light is a lamp from this many times white on, and is painted so bright in the first guess."""
+
+_BACKPROJECTION_STEP, _BACKPROJECTION_ITERATIONS = 100.0, 12
+
+
+@dataclass(frozen=True)
+class InverseProblem:
+    """Every number is in the degradation's units.
+
+    `level` is the noise ν, with any error of the kernel. `passband` is the share κ of frequencies
+    that the data hold well. `pixels` are those of the whole result. `steps` are a JPEG's, and
+    `overlay` holds the values of the overlaid samples.
+    """
+
+    degradation: Degradation
+    geometry: Geometry
+    samples: Samples
+    level: float
+    passband: float
+    pixels: int
+    lamps: Tensor | None = None
+    steps: Steps | None = None
+    overlay: Tensor | None = None
+
+    @property
+    def task(self) -> str:
+        return self.degradation.task
+
+    @property
+    def data(self) -> Tensor:
+        return self.samples.data
+
+    @property
+    def periodic(self) -> bool:
+        return self.degradation.optics.boundary == "periodic"
+
+    @property
+    def impulses(self) -> Impulses | None:
+        return self.degradation.noise.impulses
+
+    def data_term(self, lean: bool = False) -> Term:
+        return self.degradation.noise.data_term(self.samples, lean)
+
+    def between_impulses(self) -> tuple[Weighted, Tensor]:
+        """A and b, on the samples that are kept."""
+        assert self.impulses is not None
+        weights = self.impulses.kept.to(self.data)
+        return Weighted(weights, self.geometry.operator), weights * self.data
+
+    def blank(self) -> Tensor:
+        """A tensor with the unknown image's shape, which takes no memory."""
+        planes = self.geometry.planes or self.data.shape[:2]
+        return self.data.new_empty(()).expand(*planes, *self.geometry.shape)
+
+    def part(self, box: Box) -> InverseProblem:
+        """The problem of the data in a box alone."""
+        geometry = self.geometry.part(box.shape)
+        cut: dict[str, Any] = {
+            name: box.of(t).contiguous()
+            for name, t in vars(self.samples).items()
+            if isinstance(t, Tensor)
+        }
+        samples = replace(self.samples, operator=geometry.operator, **cut)
+        return replace(self, geometry=geometry, samples=samples, lamps=None)
+
+    def filled(self) -> Tensor:
+        """The data that can be trusted, with their holes filled. It may be `data` itself."""
+        impulses = self.impulses
+        return filled(self.data, self.samples.missing if impulses is None else ~impulses.spared)
+
+    def guess(self) -> Tensor:
+        """The data with their holes filled, enlarged bicubically, and continued into the margins."""
+        if self.degradation.optics.operator is not None:
+            operator, step = self.geometry.operator, _BACKPROJECTION_STEP / self.geometry.gain**2
+            pull = operator.adjoint(self.data)
+            return solve_in_place(operator, pull, step, _BACKPROJECTION_ITERATIONS)
+        x = self.interpolated(self.filled())
+        return x if self.lamps is None else x.masked_fill_(self.lamps, LAMP)
+
+    def interpolated(self, data: Tensor) -> Tensor:
+        """An image of the data's size at the size of the unknown one."""
+
+        def plane(part: Tensor) -> Tensor:
+            x = self.degradation.optics.enlarged(part.reshape(-1, 1, *part.shape[-2:]))
+            return self.geometry.extended(x).view(*part.shape[:-2], *self.geometry.shape)
+
+        return self.geometry.extended(data) if data.ndim == 5 else by_planes(plane, data)
+
+    def residual(self, x: Tensor, beyond: Tensor | None = None) -> Tensor:
+        """The prediction less the data, in standard deviations of the noise."""
+        samples, noise = self.samples, self.degradation.noise
+        curve = (samples.light or samples.stabiliser) if samples.blurred else None
+        predicted = samples.operator.apply(x if curve is None else curve.decode(x))
+        predicted = predicted if curve is None else curve.encode(predicted)
+        predicted = predicted if beyond is None else predicted.add_(beyond)
+        spread = noise.spread(predicted) if samples.stabiliser is None else samples.stabiliser.level
+        error = self.degradation.kernel_error.level
+        residual = predicted.sub_(samples.data).div_((spread**2 + error**2) ** 0.5)
+        if samples.clipped is not None:
+            residual.masked_fill_(samples.clipped & (residual > 0), 0)
+        return torch.atleast_3d(residual)

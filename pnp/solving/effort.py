@@ -1,0 +1,58 @@
+"""How much work a picture is worth. Under an equivariant prior it settles long before the
+objective does, and the more pixels a sweep costs, the more it must change them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pnp.model.problem import InverseProblem
+from pnp.priors.base import Regulariser
+from pnp.solving.settings import SolverSettings
+
+_TOLERANCES = {"quick": 0.02, "normal": 1e-4}
+_QUICK, _LARGE, _USUAL = (7, 4), (8, 6, 3.4), (9, 6, 4, 2.6)  # of σ
+_FILLING = (8, 6.6, 5.4, 4.4, 3.6, 3, 2.4, 2)
+_SETTLED = {False: 0.6, True: 1.0}  # of σ
+_COSTLY = 1_500_000  # pixels
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The warm start denoises at the multiples of σ in `annealing`, the first `coarse` of them at
+    half the size. The solve ends at `tol`, or when a sweep moves the picture by less than the root
+    mean square `settled`. If `direct`, the last denoising step is all that is needed."""
+
+    annealing: tuple[float, ...] = ()
+    coarse: int = 0
+    tol: float | None = None
+    settled: float = 0.0
+    direct: bool = False
+
+
+def choose_effort(
+    problem: InverseProblem, prior: Regulariser, settings: SolverSettings, chosen: bool
+) -> Effort:
+    """`chosen`: λ is the user's, so the solve counts even where the last step would do."""
+    if prior.denoise is None or prior.sigma is None or problem.impulses is not None:
+        return Effort()
+    alone, quick, auto = (
+        problem.task == "denoise",
+        settings.effort == "quick",
+        settings.solver == "auto",
+    )
+    anneals = prior.equivariant and not alone and settings.max_sweeps != 0
+    anneals = anneals and problem.degradation.optics.operator is None
+    anneals = anneals and problem.degradation.noise.convex and (auto or not settings.literal)
+    large = problem.samples.blurred and problem.data.ndim == 4 and problem.pixels >= _COSTLY
+    levels = _FILLING if problem.task == "inpaint" else _LARGE if large else _USUAL
+    start = (_QUICK if quick else levels) if anneals else (), int(large)
+    if not auto or settings.effort == "exact" or not (prior.equivariant or quick):
+        return Effort(*start)
+    alone = alone and not chosen
+    tol = _TOLERANCES["quick" if alone else settings.effort]
+    if (settings.tol, settings.max_sweeps, settings.callback) != (None, None, None):
+        return Effort(*start, tol)
+    if alone:
+        return Effort(*start, tol, direct=settings.final_denoise)
+    cost = 1.0 if quick else min(problem.pixels / _COSTLY, 1.0)
+    return Effort(*start, tol, _SETTLED[quick] * prior.sigma * cost**1.2)
