@@ -6,6 +6,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from pnp.errors import InputError, RunError
+from pnp.version import __version__
 
 if TYPE_CHECKING:
     from pnp.denoiser import Denoiser, load_denoiser
@@ -13,13 +14,13 @@ if TYPE_CHECKING:
     from pnp.optics import Kernel
     from pnp.restoration.arrays import Restoration, degrade, restore
 
-__version__ = "0.1.0"
 __all__ = [
     "Denoiser",
     "InputError",
     "Kernel",
     "Restoration",
     "RunError",
+    "__version__",
     "degrade",
     "load_denoiser",
     "localize",

@@ -12,11 +12,11 @@ import os
 import sys
 from collections.abc import Sequence
 
-from pnp import __version__
 from pnp.cli.flags import Parser
 from pnp.cli.terminal import tell
 from pnp.errors import describe, notes
 from pnp.runtime.interrupts import INTERRUPTED, graceful_termination
+from pnp.version import __version__
 
 COMMANDS = {
     "restore": "deblur, enlarge, inpaint or denoise images",

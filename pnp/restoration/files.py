@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pnp import __version__
 from pnp.errors import InputError, RunError, collected_warnings, disk_full
 from pnp.execution.canvas import discard
 from pnp.execution.layout import Layout
@@ -35,6 +34,7 @@ from pnp.runtime.disk import check_room
 from pnp.runtime.files import claimed
 from pnp.runtime.interrupts import deferred_interrupt
 from pnp.solving.watching import Progress
+from pnp.version import __version__
 
 _PLOTTING, _SCORING = 80_000_000, 60_000_000  # bytes, mostly the libraries' own
 _STREAMED = ("TIFF", "PNG", "PNM", "NPY")  # formats that are written a strip at a time
