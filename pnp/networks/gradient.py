@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from pnp.networks.layers import Transpose, run_block
 from pnp.networks.native.direct import convolve, convolve_transposed
 from pnp.networks.native.workspace import derived
-from pnp.networks.selfcheck import soundest_way
+from pnp.networks.selfcheck import checked_backend
 from pnp.networks.unet import Level, UNet, noise_level
 from pnp.runtime.devices import dense
 
@@ -30,10 +30,12 @@ def residual(
     """r(x), and its pullback, which is usable only if `keep`."""
     if type(network) is not UNet:
         return autograd_residual(network, x, sigma, keep)
-    way = soundest_way(x.device, written_residual, autograd_residual) if _is_real(x) else "written"
-    if way == "written":
+    backend = (
+        checked_backend(x.device, written_residual, autograd_residual) if _is_real(x) else "written"
+    )
+    if backend == "written":
         return written_residual(network, x, sigma, keep)
-    return autograd_residual(network if way == "autograd" else _OnCpu(network), x, sigma, keep)
+    return autograd_residual(network if backend == "autograd" else _OnCpu(network), x, sigma, keep)
 
 
 def written_residual(

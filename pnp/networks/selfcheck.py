@@ -26,7 +26,7 @@ from pnp.runtime.devices import device_name, without_tf32
 from pnp.runtime.files import cache_folder
 
 Residual = Callable[[Any, Tensor, float], tuple[Tensor, Callable[[Tensor], Tensor]]]
-Way = Literal["written", "autograd", "cpu"]
+Backend = Literal["written", "autograd", "cpu"]
 
 TOLERANCE = 1e-3
 
@@ -57,7 +57,7 @@ def gradient_error(residual: Residual, device: torch.device, network: UNet | Non
 
 
 @functools.cache
-def soundest_way(device: torch.device, written: Residual, autograd: Residual) -> Way:
+def checked_backend(device: torch.device, written: Residual, autograd: Residual) -> Backend:
     """The fastest way to a right gradient for images on this device."""
     with contextlib.suppress(OSError, RuntimeError):  # there may be no home folder
         if _mark(device).exists():

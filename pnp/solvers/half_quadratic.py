@@ -78,7 +78,7 @@ def nearest_fit(
         if bounds == Bounds() or bounds.indicator(nearest) == 0:
             return nearest
     weight = z.new_full((), step**-0.5)
-    tether = LeastSquares(Weighted(weight, Identity()), weight * z)
+    coupling = LeastSquares(Weighted(weight, Identity()), weight * z)
     solver = QuasiNewton(step, min(inner, 4), iterations)
-    states = solver.iterate(Problem(Sum(fit, tether), bounds), x)
+    states = solver.iterate(Problem(Sum(fit, coupling), bounds), x)
     return next(itertools.islice(states, inner, None)).x

@@ -61,13 +61,13 @@ class IRVmila:
             raise InputError("IR-VMILA needs inner ≥ 1, inexactness ≥ 0 and metric_bound ≥ 1")
 
     def iterate(self, problem: Problem, start: Tensor) -> Iterator[State]:
-        here, rough = problem.begin(start), problem.proximable
+        here, nonsmooth = problem.begin(start), problem.proximable
         del start
         memory = _Memory(AlternatingSteps(self.step, self.step_range, self.batched), self.step)
         yield State(here.x, here.value.item())
         while True:
-            if isinstance(rough, Reweighted):
-                convex = Problem(problem.smooth, rough.majorant(here.x))
+            if isinstance(nonsmooth, Reweighted):
+                convex = Problem(problem.smooth, nonsmooth.majorant(here.x))
                 here = Joint(convex, [here.parts[0], convex.proximable.evaluate(here.x)])
             short = 0
             for count in range(1, self.inner + 1):
@@ -83,8 +83,8 @@ class IRVmila:
                 if found.before - found.after <= self.inner_tol * abs(found.after):
                     break
             value = here.value
-            if isinstance(rough, Reweighted):
-                value = here.parts[0].value + rough.value(here.x)
+            if isinstance(nonsmooth, Reweighted):
+                value = here.parts[0].value + nonsmooth.value(here.x)
             objective, rival, residual = fetch(value, first_value, first_residual)
             if rival < objective:  # step 4, on which the proof of convergence rests
                 here, objective, memory.move = problem.evaluate(first), rival, None

@@ -49,17 +49,17 @@ class QuasiNewton:
             raise InputError("the quasi-Newton solver needs a positive step and memory")
 
     def iterate(self, problem: Problem, start: Tensor) -> Iterator[State]:
-        rough = problem.proximable
-        if isinstance(rough, Bounds):
-            bounds, operator = rough, problem.smooth.preconditioner
-        elif isinstance(rough, Smooth):
-            bounds, operator = UNBOUNDED, Sum(rough, problem.smooth).preconditioner
+        nonsmooth = problem.proximable
+        if isinstance(nonsmooth, Bounds):
+            bounds, operator = nonsmooth, problem.smooth.preconditioner
+        elif isinstance(nonsmooth, Smooth):
+            bounds, operator = UNBOUNDED, Sum(nonsmooth, problem.smooth).preconditioner
         else:
             raise InputError(
                 "the quasi-Newton solver takes smooth terms and bounds, "
-                f"and {type(rough).__name__} has no gradient"
+                f"and {type(nonsmooth).__name__} has no gradient"
             )
-        here: Point = problem.evaluate(rough.feasible(start))
+        here: Point = problem.evaluate(nonsmooth.feasible(start))
         del start
         yield State(here.x, here.value.item())
         gradient = _gradient(here)
@@ -91,21 +91,25 @@ def _gradient(here: Point) -> Tensor:
 
 
 class _Run:
-    """The history and step of one run. `_plain` is the length of a plain gradient step."""
+    """The history and step of one run. `_gradient_step` is a safe length along −∇F."""
 
     def __init__(
         self, solver: QuasiNewton, operator: Operator | None, bounds: Bounds, gradient: Tensor
     ) -> None:
         self._solver, self._operator, self._bounds = solver, operator, bounds
         self._history, self._step = History(maxlen=solver.memory), solver.step
-        known, size = fetch(self._known(gradient), dot(gradient, gradient))
-        self._plain = 1 / (1 / solver.step + (known / size if size > 0 else 0))
+        known, size = fetch(self._data_curvature(gradient), dot(gradient, gradient))
+        self._gradient_step = 1 / (1 / solver.step + (known / size if size > 0 else 0))
 
     def advance(self, here: Point, gradient: Tensor) -> tuple[Step, Tensor]:
         """One search that has succeeded if any can, and its direction. The search also fetches
         the residual at x and the direction's length."""
         history, bounded = self._history, self._bounds != UNBOUNDED
-        size = self._downhill(here.x, gradient).norm() / self._plain if bounded else gradient.norm()
+        size = (
+            self._downhill(here.x, gradient).norm() / self._gradient_step
+            if bounded
+            else gradient.norm()
+        )
         search = self._solver.search.search
         while True:
             corrected = bool(history)
@@ -133,12 +137,14 @@ class _Run:
             if min(curvature, size) > 0:
                 self._step = min(max(curvature / size, given / _SAFEGUARD), given * _SAFEGUARD)
         elif length < 1:
-            curvature, known, size = fetch(dot(move, change), self._known(move), dot(move, move))
+            curvature, known, size = fetch(
+                dot(move, change), self._data_curvature(move), dot(move, move)
+            )
             if curvature > known:
                 longest = max(2 * size / (curvature - known), given / _SAFEGUARD)
                 self._step = min(self._step, longest)
 
-    def _known(self, direction: Tensor) -> Tensor:
+    def _data_curvature(self, direction: Tensor) -> Tensor:
         """‖Ad‖²."""
         image = (
             direction.new_zeros(1) if self._operator is None else self._operator.apply(direction)
@@ -146,11 +152,11 @@ class _Run:
         return dot(image, image)
 
     def _downhill(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return self._bounds.confine_(gradient * -self._plain, x)
+        return self._bounds.confine_(gradient * -self._gradient_step, x)
 
     def _safe(self, slope: Tensor, reach: Tensor, residual: Tensor) -> Tensor:
         """Whether the direction descends and is bounded, both in proportion to the residual."""
-        steep = slope <= residual**2 * (-self._plain / _SAFEGUARD)
+        steep = slope <= residual**2 * (-self._gradient_step / _SAFEGUARD)
         return steep & (reach <= residual * (self._solver.step * _SAFEGUARD))
 
     def _direction(self, x: Tensor, gradient: Tensor) -> Tensor:
@@ -158,7 +164,7 @@ class _Run:
         if bounds == UNBOUNDED:
             return history.times(-gradient, self._inverse(None))
         downhill = self._downhill(x, gradient)
-        held = downhill != gradient * -self._plain
+        held = downhill != gradient * -self._gradient_step
         direction = history.times(gradient.neg().masked_fill_(held, 0), self._inverse(held))
         direction = torch.where(held, downhill, direction, out=direction)
         del downhill

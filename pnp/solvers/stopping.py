@@ -17,7 +17,7 @@ from pnp.terms.reweighted import Reweighted
 _CALM_SWEEPS = 2  # one would not do, because inertia makes F pause as it turns
 _MOST_DROPS = 30  # |F| counts for at most so many times what the run has gained
 _RESIDUAL_SCALE = 30  # F's change goes with the residual's square, hence the root of tol below
-_PATIENCE, _HEADWAY = 20, 0.01  # so many quiet sweeps must change the residual by this share
+_PATIENCE, _PROGRESS = 20, 0.01  # so many quiet sweeps must change the residual by this share
 
 Verdict = Literal["converged", "settled", "stalled", "idle"]
 """An idle run gets no further: it has converged if x is at rest, and otherwise has stalled."""
@@ -32,7 +32,7 @@ class Stopping:
         self._tol, self._initial, self._first = tol, start.objective, start.residual
         self._objective = self._lowest = start.objective
         self._least = self._marked = math.inf
-        self._calm = self._quiet = self._still = self._futile = 0
+        self._calm = self._quiet = self._still = self._stagnant = 0
 
     def judge(self, state: State, before: Tensor) -> Verdict | None:
         """How the run ends at this state, if it does. `before` is the iterate before it."""
@@ -42,12 +42,12 @@ class Stopping:
         quiet = state.settled and change <= tol * size
         calm = quiet and drop > 0 and change <= tol * _MOST_DROPS * drop
         still = quiet and change == 0 and (state.x is before or torch.equal(state.x, before))
-        headway, self._lowest = state.objective < self._lowest, min(state.objective, self._lowest)
+        progress, self._lowest = state.objective < self._lowest, min(state.objective, self._lowest)
         if state.residual is not None:
-            headway = self._measure(state.residual, headway)
+            progress = self._measure(state.residual, progress)
         self._calm = self._calm + 1 if calm else 0
         self._still = self._still + 1 if still or (quiet and state.stuck) else 0
-        self._futile = self._futile + 1 if quiet and not headway else 0
+        self._stagnant = self._stagnant + 1 if quiet and not progress else 0
         if tol <= 0:
             return None
         small = self.stationarity is None or self.stationarity <= residual_limit(tol)
@@ -63,7 +63,7 @@ class Stopping:
         least = self._settled * before.numel() ** 0.5
         if whole and (state.moved or (state.x - before).norm()) < least:
             return "settled"
-        if self._still >= _CALM_SWEEPS or self._futile >= _PATIENCE:
+        if self._still >= _CALM_SWEEPS or self._stagnant >= _PATIENCE:
             return "stalled" if state.stuck else "idle"
         return None
 
@@ -71,10 +71,10 @@ class Stopping:
         """Whether the residual is clearly the least so far, or has changed while F got `lower`."""
         self._first = self._first or residual
         self.stationarity = residual / self._first if self._first else 0.0
-        changed = lower and abs(residual - self._marked) > _HEADWAY * residual
-        if headway := changed or residual < (1 - _HEADWAY) * self._least:
+        changed = lower and abs(residual - self._marked) > _PROGRESS * residual
+        if progress := changed or residual < (1 - _PROGRESS) * self._least:
             self._least, self._marked = min(residual, self._least), residual
-        return headway
+        return progress
 
 
 def residual_limit(tol: float) -> float:
@@ -88,9 +88,9 @@ def at_rest(problem: Problem, x: Tensor, tol: float, weight: float = 1.0) -> boo
     The step's length comes from f's own curvature, which takes two gradients. So the answer depends
     neither on a solver's settings nor on a constant in F.
     """
-    rough, eps = problem.proximable, torch.finfo(x.dtype).eps
-    rough = rough.majorant(x) if isinstance(rough, Reweighted) else rough
-    here, gradient = rough.evaluate(x), problem.smooth.gradient(x)
+    nonsmooth, eps = problem.proximable, torch.finfo(x.dtype).eps
+    nonsmooth = nonsmooth.majorant(x) if isinstance(nonsmooth, Reweighted) else nonsmooth
+    here, gradient = nonsmooth.evaluate(x), problem.smooth.gradient(x)
     reach = math.sqrt(max(tol / 10, 10 * eps)) * (x - x.mean()).norm().item()
     reach += eps ** (2 / 3) * x.norm().item() + eps**2
 

@@ -88,12 +88,16 @@ class Term(ABC):
             return NotImplemented
         terms = [*_summands(self), *_summands(other)]
         smooth = [term for term in terms if isinstance(term, Smooth)]
-        rough = [term for term in terms if not isinstance(term, Smooth)]
-        if not rough:
+        nonsmooth = [term for term in terms if not isinstance(term, Smooth)]
+        if not nonsmooth:
             return _total(smooth)
-        joined = rough[0] if len(rough) == 1 else rough[0].join(rough[1]) or rough[1].join(rough[0])
+        joined = (
+            nonsmooth[0]
+            if len(nonsmooth) == 1
+            else nonsmooth[0].join(nonsmooth[1]) or nonsmooth[1].join(nonsmooth[0])
+        )
         if joined is None:
-            names = " and ".join(type(term).__name__ for term in rough)
+            names = " and ".join(type(term).__name__ for term in nonsmooth)
             raise InputError(f"{names} have no gradient, and a problem can hold only one such term")
         return Problem(_total(smooth), joined) if smooth else joined  # type: ignore[arg-type]
 
@@ -208,8 +212,10 @@ class Sum(Smooth):
 
     def __init__(self, *terms: Term) -> None:
         self.terms = [term for term in terms if isinstance(term, Smooth)]
-        if rough := [type(term).__name__ for term in terms if term not in self.terms]:
-            raise InputError(f"this solver needs every term's gradient, and {rough[0]} has none")
+        if nonsmooth := [type(term).__name__ for term in terms if term not in self.terms]:
+            raise InputError(
+                f"this solver needs every term's gradient, and {nonsmooth[0]} has none"
+            )
 
     @property
     def preconditioner(self) -> Operator | None:  # type: ignore[override]

@@ -20,7 +20,7 @@ from pnp.operators.opponent import OPPONENT
 _LEVEL_ERROR = 0.12  # an estimate of σ is off by about this share
 
 
-def spoil(clean: np.ndarray, sigma: float, random: Generator) -> tuple[np.ndarray, float]:
+def add_artefacts(clean: np.ndarray, sigma: float, random: Generator) -> tuple[np.ndarray, float]:
     """The C×H×W patch with artefacts of any kind, and their σ."""
     kind = random.random()
     if kind < 0.3:

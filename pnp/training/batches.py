@@ -16,7 +16,7 @@ from numpy.random import Generator
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from pnp.training.artefacts import spoil
+from pnp.training.artefacts import add_artefacts
 from pnp.training.data import Patches
 from pnp.training.generated import generate
 from pnp.training.noisy import recorrupted
@@ -90,7 +90,7 @@ class Batches(Dataset[Batch]):
             noisy = clean + noise(part * sigma)
             return noisy, sigma, noisy + noise((1 - part**2) ** 0.5 * sigma)
         if role > 1 - self._share_of("artefacts"):
-            return *spoil(clean, sigma, random), clean
+            return *add_artefacts(clean, sigma, random), clean
         if self.mixed and self.channels == 3 and random.random() < _GREY:
             clean[:] = clean.mean(0)
             return clean + noise(sigma / 3**0.5, 1), sigma, clean

@@ -13,9 +13,9 @@ from pnp.networks.unet import UNet
 def first_use(tmp_path, monkeypatch):
     library()  # from the usual cache, to save building it
     monkeypatch.setenv("PNP_CACHE", str(tmp_path / "cache"))
-    selfcheck.soundest_way.cache_clear()
+    selfcheck.checked_backend.cache_clear()
     yield
-    selfcheck.soundest_way.cache_clear()
+    selfcheck.checked_backend.cache_clear()
 
 
 def break_the_gradient(monkeypatch):
@@ -56,6 +56,6 @@ def test_a_check_that_passed_is_not_run_again(photo, monkeypatch, caplog):
     with torch.inference_mode():
         first = denoiser(photo(8), 0.1)
     assert not caplog.text and torch.equal(torch.get_rng_state(), state)
-    selfcheck.soundest_way.cache_clear()  # as in a new process
+    selfcheck.checked_backend.cache_clear()  # as in a new process
     monkeypatch.delattr(selfcheck, "gradient_error")
     assert torch.equal(denoiser(photo(8), 0.1), first)

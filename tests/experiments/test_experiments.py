@@ -20,6 +20,7 @@ def rows(path):
     return list(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.slow
 def test_the_benchmark_reaches_deepinvs_objective_in_fewer_passes(cli, monkeypatch):
     monkeypatch.setattr(
         speed, "_gradient", lambda *arguments: {"network": "left to the memory test"}
@@ -33,6 +34,7 @@ def test_the_benchmark_reaches_deepinvs_objective_in_fewer_passes(cli, monkeypat
         assert race["gs-pnp"]["sweeps"] == pytest.approx(race["deepinv"]["sweeps"], abs=1)
 
 
+@pytest.mark.slow
 def test_blocks_take_less_memory_than_deepinv(cli):
     status, output, _ = cli(
         "memory", "--sizes", 192, "--blocks", 9, "--sweeps", 1, "--device", "cpu", "-o", "out"

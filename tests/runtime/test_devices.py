@@ -241,7 +241,7 @@ def test_a_device_whose_convolutions_are_wrong_leaves_the_prior_to_the_cpu(
     monkeypatch.setattr(gradient, "_is_real", lambda x: True)
     with Faulty():
         result = denoiser.to(device).potential_grad(photo(8).to(device), 0.1).cpu()
-    selfcheck.soundest_way.cache_clear()
+    selfcheck.checked_backend.cache_clear()
     assert (result - expected).norm() < 1e-4 * expected.norm() and "--device cpu" in caplog.text
 
 

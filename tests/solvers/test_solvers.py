@@ -162,6 +162,7 @@ def test_twenty_gs_pnp_iterations_are_deepinvs(photo, options):
     assert ours.history[-1]["objective"] == near(history[-1]["objective"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_all_solvers_restore_alike_without_wasting_passes(photo):
     scores = {}
     for solver, blocks in [

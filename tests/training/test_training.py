@@ -175,6 +175,7 @@ def test_bad_input_exits_2(cli, flags, cause):
 
 
 @pytest.mark.parametrize("name", ["train-colour", "train-grey", "train-gsdrunet"])
+@pytest.mark.slow
 def test_the_recipes_run(cli, name):
     flags = ("--steps", 1, "--batch", 1, "--patch", 16)
     assert cli("train", "--config", name, "--data", "images", "-o", "w.safetensors", *flags)[0] == 0
