@@ -149,6 +149,8 @@ def _list_results(reports: list[dict[str, Any]]) -> None:
         facts = [report["task"]]
         if report.get("noise"):
             facts.append(f"noise {report['noise']:.2g}")
+        if not report["changed"]:
+            facts.append("unchanged")
         if report["stop_reason"] == "interrupted":
             facts.append("unfinished")
         facts += [f"warned that {text}" for text in report["warnings"]]

@@ -24,13 +24,16 @@ from pnp.model.optics import Optics
 from pnp.optics import Imaging
 from pnp.restoration import reports
 from pnp.restoration.axes import is_deep, lay_out
+from pnp.restoration.comparison import Comparison
 from pnp.restoration.degrade import observe
 from pnp.restoration.jobs import check_places, side_inputs
 from pnp.restoration.kernels import kernel_of, save_kernel
 from pnp.restoration.options import DegradeOptions, ModelOptions, Options
 from pnp.restoration.pipeline import restore_images
+from pnp.restoration.plot import save_plot
 from pnp.restoration.restorer import Restorer, load_optics
 from pnp.runtime.devices import choose_device
+from pnp.solving.outcome import Report
 
 
 @dataclass(frozen=True)
@@ -79,9 +82,7 @@ def restore(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
         options = replace(options, operator=stack.operator, axes=axes)
         if options.mask is not None and options.invert_mask is None:
             check_convention(options.mask, stack.unit(0)[0].permute(1, 2, 0).cpu().numpy())
-        images, report, layout = _restore(stack, options)
-        if report["stop_reason"] == "failed":
-            raise RunError(reports.FAILURE)
+        images, report, layout, comparison = _restore(stack, options)
         result = stack.like_input(layout.pages(images), options.depth)
     report["warnings"] = warnings
     if options.report is not None:
@@ -93,10 +94,7 @@ def restore(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
             options.save_mask, load_mask(options.mask, options.invert_mask, options.grow_mask)
         )
     if options.plot is not None:
-        from pnp.restoration.plot import plot
-
-        before = layout.joined(stack.unit, 0) if options.operator is None else images[0]
-        plot(options.plot, before[0], images[0][0], report, layout.imaging.voxel)
+        save_plot(options.plot, comparison, report)
     return Restoration(result, report)
 
 
@@ -125,7 +123,7 @@ def _axes(image: Any, options: ModelOptions) -> str | None:
     return "ZYX" if min(shape) > 4 and is_deep(options) else None
 
 
-def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], dict[str, Any], Layout]:
+def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], Report, Layout, Comparison]:
     kernels = [options.kernel] if options.varying else _kernels(options.kernel, stack)
     restorer = Restorer(replace(options, kernel=kernels[0]), _device(options, stack))
     if options.operator is None:
@@ -153,7 +151,11 @@ def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], dict[str, An
         pages = list(x.unbind(2)) if layout.depth > 1 else [x]
         return options.callback(stack.like_input(pages, options.depth), record)
 
-    return *restore_images(restorer, each, room, callback=options.callback and callback), layout
+    images, report = restore_images(restorer, each, room, callback=options.callback and callback)
+    if report["stop_reason"] == "failed":
+        raise RunError(reports.FAILURE)
+    before = replace(stored, reference=None, start=None) if options.operator is None else None
+    return images, report, layout, Comparison(before, restorer.region(like), images[0])
 
 
 def _kernels(kernel: Any, stack: Stack) -> list[Any]:

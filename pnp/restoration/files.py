@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from pnp.errors import InputError, RunError, collected_warnings, disk_full
 from pnp.execution.canvas import discard
@@ -22,13 +21,14 @@ from pnp.io.kernels.writer import check_kernel_output
 from pnp.io.paths import output_format
 from pnp.io.source import is_store
 from pnp.model.optics import enlarged
-from pnp.operators import Box
 from pnp.restoration import reports
 from pnp.restoration.axes import lay_out_file
+from pnp.restoration.comparison import Comparison
 from pnp.restoration.jobs import BOOKKEEPING, Job, side_inputs
 from pnp.restoration.kernels import save_kernel
 from pnp.restoration.options import FileOptions
 from pnp.restoration.pipeline import restore_images
+from pnp.restoration.plot import save_plot
 from pnp.restoration.restorer import Restorer, load_optics
 from pnp.runtime.disk import check_room
 from pnp.runtime.files import claimed
@@ -39,7 +39,6 @@ from pnp.version import __version__
 _PLOTTING, _SCORING = 80_000_000, 60_000_000  # bytes, mostly the libraries' own
 _STREAMED = ("TIFF", "PNG", "PNM", "NPY")  # formats that are written a strip at a time
 _ENCODING = 4  # bytes a sample, for the others
-_PLOTTED = {2: 1024, 3: 128}  # the side that is drawn, by the number of axes
 _IMMATERIAL = ("memory", "device", *BOOKKEEPING)
 
 
@@ -72,7 +71,7 @@ def _read_restore_write(
     assert isinstance(options, FileOptions)
     header, scale, depth = read_header(job.source, options.series), options.scale, options.depth
     shape = (header.pages, header.channels, header.height, header.width)
-    check_output(job.target, _enlarged(header, scale), depth)
+    check_output(job.target, _written(header, options), depth)
     if job.kernel is not None:
         check_kernel_output(job.kernel, header.pages > 1)
     if job.reference is not None:
@@ -109,7 +108,7 @@ def _read_restore_write(
         if job.mask is not None:
             write_mask(job.mask, load_mask(options.mask, options.invert_mask, options.grow_mask))
         if job.plot is not None:
-            _plot(job.plot, stored, restorer.region(like), images[0], report)
+            save_plot(job.plot, Comparison(stored, restorer.region(like), images[0]), report)
     if write and report["stop_reason"] != "interrupted":
         del images  # Windows removes no file that is mapped
         discard(job.work)
@@ -142,20 +141,6 @@ def _mark(job: Job, options: FileOptions) -> str:
     return mark.hexdigest()
 
 
-def _plot(
-    path: Path, stored: StoredImage, box: Box | None, image: Tensor, report: dict[str, Any]
-) -> None:
-    """Of an image in windows, the middle is shown."""
-    from pnp.restoration.plot import plot
-
-    sizes = stored.blank.shape[2:]
-    if "windows" in report:
-        reach = _PLOTTED[len(sizes)] // 2
-        box = Box.spanning((max(n // 2 - reach, 0), min(n // 2 + reach, n)) for n in sizes)
-        image = box.times(image.shape[-1] // sizes[-1]).of(image)
-    plot(path, stored.cut(box).data[0], image[0], report, stored.layout.imaging.voxel)
-
-
 def _write(
     job: Job, images: list[torch.Tensor], like: Picture, options: FileOptions, finished: bool
 ) -> None:
@@ -166,6 +151,7 @@ def _write(
         job.target,
         [image[0].numpy() for image in images],
         like,
+        region=options.region,
         scale=options.scale,
         depth=options.depth,
         centred=options.sampling == "centre",
@@ -177,8 +163,9 @@ def _write(
         job.marker.unlink(missing_ok=True)
 
 
-def _enlarged(header: Header, scale: float) -> Header:
-    height, width = enlarged((header.height, header.width), scale)
+def _written(header: Header, options: FileOptions) -> Header:
+    width, height = options.region[2:] if options.region else (header.width, header.height)
+    height, width = enlarged((height, width), options.scale)
     return replace(header, height=height, width=width)
 
 

@@ -17,6 +17,7 @@ from pnp.execution.solving import ImageSolver, posed, unrestored
 from pnp.execution.stored import StoredImage
 from pnp.execution.windows import solve_in_windows
 from pnp.model.optics import Optics
+from pnp.restoration.comparison import cropped, is_changed
 from pnp.restoration.kernels import given_facts
 from pnp.restoration.reports import VERSION
 from pnp.restoration.restorer import Restorer
@@ -63,11 +64,9 @@ def restore_image(
         result = solve_in_windows(
             image, plan.windows, solver.solve_window, as_it_is, progress, restorer.shared
         )
-    pixels = (
-        region.within(box).times(image.scale).of(result.image) if region and box else result.image
-    )
+    result = cropped(result, image, box, region) if region and box else result
     saved = given_facts(optics) if restorer.options.save_kernel else {}
-    return Result(pixels, saved | result.report)
+    return Result(result.image, saved | result.report)
 
 
 @torch.no_grad()
@@ -112,4 +111,10 @@ def restore_images(
         notes.warning("pages %d to %d are not restored", len(results) + 1, len(images))
         results += (unrestored(*rest, region) for rest in images[len(results) :])
         report["stop_reason"] = "interrupted"
+    pairs = zip(images, results, strict=True)
+    report["changed"] = restorer.options.operator is not None or any(
+        is_changed(image, result, region) for (image, _), result in pairs
+    )
+    if not report["changed"]:
+        notes.info("nothing visible has changed: the result is as the input was")
     return results, report

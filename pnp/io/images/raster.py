@@ -46,15 +46,17 @@ class Zoom:
     """How many times the source's pixels there are along each axis.
 
     If `centred`, the two images cover the same area. If not, their first pixels' centres coincide.
+    A part that was cut out first began at the source's row and column `corner`.
     """
 
     down: float = 1.0
     across: float = 1.0
     centred: bool = True
+    corner: tuple[int, int] | None = None
 
     @property
     def changes(self) -> bool:
-        return (self.down, self.across) != (1, 1)
+        return (self.down, self.across) != (1, 1) or self.corner is not None
 
 
 @dataclass(frozen=True, eq=False)

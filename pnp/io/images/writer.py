@@ -42,6 +42,7 @@ def write_image(
     pages: Sequence[np.ndarray],
     like: Picture | None = None,
     *,
+    region: Sequence[int] | None = None,
     scale: float = 1,
     depth: str = "same",
     centred: bool = True,
@@ -51,11 +52,11 @@ def write_image(
 ) -> None:
     """Write C × H × W pages in the units, depth and metadata of `like`, wholly or not at all.
 
-    The pages are `scale` times the size of `like`. They cover its area if `centred`, and else
-    their first pixel's centre is its first pixel's. A `depth` of "8" or "16" maps full scale to
-    full scale, and "float" keeps the units of `like`. Unless they are to `clip`, measurements that
-    have outgrown their type are written as floats, or refused. `exposure` brightens a camera raw
-    by so many stops. The file records the `software` that made it.
+    The pages are `scale` times the size of `like`, or of its `region` X, Y, W, H. They cover that
+    area if `centred`, and else their first pixel's centre is its first pixel's. A `depth` of "8" or
+    "16" maps full scale to full scale, and "float" keeps the units of `like`. Unless they are to
+    `clip`, measurements that have outgrown their type are written as floats, or refused. `exposure`
+    brightens a camera raw by so many stops. The file records the `software` that made it.
     """
     check_output(path, depth=depth)
     chosen = output_format(path)
@@ -72,9 +73,11 @@ def write_image(
             from pnp.io.images.formats import ome
 
             like = ome.described(like)
+        whole, like = (like, _cropped(like, *region)) if region else (None, like)
         zoom, alpha = _zoom(like, shape, scale, centred), _alpha(chosen, like, len(pages), lost)
+        zoom = replace(zoom, corner=(region[1], region[0])) if region else zoom
         raster = replace(raster, zoom=zoom, alpha=alpha, metadata=_resized(like.metadata, zoom))
-        raster = _exposed(_with_meaning(raster, chosen, like, path), exposure, path)
+        raster = _exposed(_with_meaning(raster, chosen, like, path), exposure, whole, path)
         if not (clip or like.encoded or raster.to_srgb) and depth == "same":
             raster = _widened(raster, chosen, like, path)
         if software := software.encode("unicode_escape").decode():
@@ -112,13 +115,22 @@ def _widened(raster: Raster, chosen: Format, like: Picture, path: PathLike) -> R
     return replace(raster, dtype=np.dtype("float32"))
 
 
-def _exposed(raster: Raster, stops: float | None, path: PathLike) -> Raster:
+def _cropped(picture: Picture, left: int, top: int, width: int, height: int) -> Picture:
+    area = np.s_[:, top : top + height, left : left + width]
+    alpha = None if picture.alpha is None else picture.alpha[area]
+    return replace(picture, samples=picture.samples[area], alpha=alpha)
+
+
+def _exposed(raster: Raster, stops: float | None, whole: Picture | None, path: PathLike) -> Raster:
+    """A part of a picture is as bright as the `whole` would be."""
     if raster.metadata.format != "RAW":
         if stops:
             notes.warning(f"{path}: --exposure is left out, as the input is no camera raw")
         return raster
-    if stops is None and raster.to_srgb and (stops := display_stops(raster.pages[0])):
-        notes.info(f"{path}: brightened by {stops:g} stops; --exposure sets that")
+    if stops is None and raster.to_srgb:
+        stops = display_stops(whole.page(0) if whole else raster.pages[0])
+        if stops:
+            notes.info(f"{path}: brightened by {stops:g} stops; --exposure sets that")
     return replace(raster, gain=2.0 ** (stops or 0))
 
 
@@ -149,9 +161,10 @@ def _resized(kept: Metadata, zoom: Zoom) -> Metadata:
         kept = replace(kept, resolution=(across * zoom.across, down * zoom.down))
     if kept.imagej and zoom.changes:
         imagej, fixed = dict(kept.imagej), 0 if zoom.centred else 0.5
-        for key, factor in (("xorigin", zoom.across), ("yorigin", zoom.down)):
+        top, left = zoom.corner or (0, 0)
+        for key, cut, factor in (("xorigin", left, zoom.across), ("yorigin", top, zoom.down)):
             if isinstance(imagej.get(key), int | float):
-                imagej[key] = (imagej[key] - fixed) * factor + fixed
+                imagej[key] = (imagej[key] - cut - fixed) * factor + fixed
         kept = replace(kept, imagej=imagej)
     return kept
 

@@ -1,4 +1,4 @@
-"""A FITS header's world coordinates and calibration on a finer or coarser pixel grid.
+"""A FITS header's world coordinates and calibration on a finer, coarser or cropped pixel grid.
 
 The keywords are those of Greisen and Calabretta, "Representations of world coordinates in FITS",
 of the SIP and IRAF conventions, and of the Digitized Sky Survey's plate solutions.
@@ -23,6 +23,8 @@ def resize(header: Any, zoom: Zoom) -> None:
     """Change the header so that each point of the scene keeps its coordinates."""
     factors, fixed = {1: zoom.across, 2: zoom.down}, 0.5 if zoom.centred else 1.0
     _state_defaults(header)
+    if zoom.corner is not None:
+        _crop(header, *zoom.corner)
     if "PPO3" in header and "CNPIX1" in header:
         _resize_plate(header, factors, fixed)
     for key, value in list(header.items()):
@@ -44,6 +46,17 @@ def resize(header: Any, zoom: Zoom) -> None:
         )
         for index in reversed([i for i, key in enumerate(header) if key in lookup]):
             del header[index]
+
+
+def _crop(header: Any, top: int, left: int) -> None:
+    """Sections describe the whole frame, so they go."""
+    for key in ("DATASEC", "TRIMSEC", "BIASSEC"):
+        header.remove(key, ignore_missing=True)
+    for key, value in list(header.items()):
+        match = re.fullmatch(r"(CRPIX|LTV|CNPIX)([12])[A-Z]?", key)
+        if match and isinstance(value, int | float):
+            cut = left if match[2] == "1" else top
+            header[key] = value + cut if match[1] == "CNPIX" else value - cut
 
 
 def _span(first: int, last: int, factor: float) -> str:
