@@ -10,6 +10,7 @@ from typing import Any
 
 from pnp.errors import InputError
 from pnp.io.config import read_config, unknown_key
+from pnp.io.source import PathLike
 from pnp.io.values import parse_integer, parse_number, parse_switch
 from pnp.runtime.files import bundled
 
@@ -44,7 +45,7 @@ class Settings:
         return [field.name for field in dataclasses.fields(cls)]
 
     @classmethod
-    def given(cls, keywords: Mapping[str, Any], config: str | Path | None) -> dict[str, Any]:
+    def given(cls, keywords: Mapping[str, Any], config: PathLike | None) -> dict[str, Any]:
         """The values in a config file or a preset, with `keywords` on top; None is left out."""
         switches = [
             field.name
@@ -64,7 +65,7 @@ class Settings:
         return values
 
 
-def _find_config(config: str | Path) -> Path:
+def _find_config(config: PathLike) -> Path:
     preset = bundled("configs") / f"{config}.yaml"
     return preset if not os.path.exists(config) and os.path.isfile(preset) else Path(config)
 

@@ -1,12 +1,12 @@
-"""`pnp.restore` and `pnp.degrade`: the commands, on arrays and tensors."""
+"""`pnp.restore` and `pnp.degrade`: the commands, on arrays, tensors and files."""
 
 from __future__ import annotations
 
+import inspect
 import math
 import os
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -17,50 +17,43 @@ from pnp.execution.layout import Layout
 from pnp.execution.planning import Held
 from pnp.execution.stack import Measurements, Stack
 from pnp.execution.stored import StoredImage
-from pnp.io.images import check_distinct, read_image
-from pnp.io.images.levels import UNIT
+from pnp.io.images import check_distinct
 from pnp.io.images.masks import check_convention, load_mask, write_mask
 from pnp.model.optics import Optics
 from pnp.optics import Imaging
 from pnp.restoration import reports
-from pnp.restoration.axes import is_deep, lay_out
+from pnp.restoration.axes import is_deep, lay_out, lay_out_file
 from pnp.restoration.comparison import Comparison
 from pnp.restoration.degrade import observe
+from pnp.restoration.file_stack import FileStack
 from pnp.restoration.jobs import check_places, side_inputs
-from pnp.restoration.kernels import kernel_of, save_kernel
+from pnp.restoration.kernels import save_kernel
+from pnp.restoration.keywords import (
+    DegradeKeywords,
+    File,
+    Image,
+    RestoreKeywords,
+    explained,
+    keywords_in_notes,
+)
 from pnp.restoration.options import DegradeOptions, ModelOptions, Options
 from pnp.restoration.pipeline import restore_images
 from pnp.restoration.plot import save_plot
 from pnp.restoration.restorer import Restorer, load_optics
+from pnp.restoration.result import Restoration
 from pnp.runtime.devices import choose_device
 from pnp.solving.outcome import Report
 
 
-@dataclass(frozen=True)
-class Restoration:
-    """The image, in the input's layout, type and units, and what `--report` would write."""
+def restore(
+    image: Image, *, config: File | None = None, **keywords: Unpack[RestoreKeywords]
+) -> Restoration:
+    """Restore an H×W(×C) array, a (B×)C×H×W tensor or a file. What is left out is estimated.
 
-    image: Any
-    report: dict[str, Any]
+        result = pnp.restore("shaken.jpg", kernel="auto")
+        result.plot()
 
-    @property
-    def stop_reason(self) -> str:
-        return self.report["stop_reason"]
-
-    @property
-    def kernel(self) -> np.ndarray | None:
-        """The kernel, if it was estimated or refined: h×w, or R×C×h×w for a grid. A batch adds a
-        first axis."""
-        return kernel_of(self.report)
-
-    @property
-    def history(self) -> list[dict[str, float]]:
-        return self.report["history"]
-
-
-def restore(image: Any, *, config: str | Path | None = None, **keywords: Any) -> Restoration:
-    """Restore an H×W(×C) array or a (B×)C×H×W tensor. The keywords are `pnp restore`'s flags.
-
+    The keywords, listed below, are `pnp restore`'s flags, and `config` is a YAML file of them.
     A z-stack or a hyperstack is laid out as `axes` says, such as "ZYX" or "TCZYX".
     `kernel`, `mask` and `reference` may be arrays too, and `weights` a `Denoiser` or any module
     N(x, σ). A batch may have one kernel an image. There are four more keywords:
@@ -75,10 +68,13 @@ def restore(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
     options = Options(**Options.given(keywords, config))
     check_places(options)
     outputs = options.report, options.plot, options.save_kernel, options.save_mask
-    check_distinct(filter(None, outputs), side_inputs(options, config))
-    with collected_warnings() as warnings:
+    files = [image] if isinstance(image, str | os.PathLike) else []
+    if files and options.operator is not None:
+        raise InputError("an operator's data must be an array or a tensor, not a file")
+    check_distinct(filter(None, outputs), [*files, *side_inputs(options, config)])
+    with keywords_in_notes(), collected_warnings() as warnings:
         axes, own = _axes(image, options), options.operator
-        stack = Stack(image, axes) if own is None else Measurements(image, own)
+        stack = _stack(image, axes) if own is None else Measurements(image, own)
         options = replace(options, operator=stack.operator, axes=axes)
         if options.mask is not None and options.invert_mask is None:
             check_convention(options.mask, stack.unit(0)[0].permute(1, 2, 0).cpu().numpy())
@@ -95,15 +91,35 @@ def restore(image: Any, *, config: str | Path | None = None, **keywords: Any) ->
         )
     if options.plot is not None:
         save_plot(options.plot, comparison, report)
-    return Restoration(result, report)
+    return Restoration(result, report, comparison)
 
 
-def degrade(image: Any, *, config: str | Path | None = None, **keywords: Any) -> Any:
-    """An observation of a clean array or tensor. The keywords are `pnp degrade`'s flags."""
+def degrade(
+    image: Image, *, config: File | None = None, **keywords: Unpack[DegradeKeywords]
+) -> Any:
+    """An observation of a clean array, tensor or file. The keywords are `pnp degrade`'s flags."""
     options = DegradeOptions(**DegradeOptions.given(keywords, config))
-    stack, images = Stack(image, _axes(image, options)), []
+    with keywords_in_notes():
+        return _degrade(_stack(image, _axes(image, options)), options)
+
+
+restore.__doc__ = f"{inspect.getdoc(restore)}\n{explained(Options)}"
+degrade.__doc__ = f"{inspect.getdoc(degrade)}\n{explained(DegradeOptions)}"
+
+
+def _stack(image: Any, axes: str | None) -> Stack:
+    return FileStack(image) if isinstance(image, str | os.PathLike) else Stack(image, axes)
+
+
+def _layout(stack: Stack, options: ModelOptions) -> Layout:
+    if isinstance(stack, FileStack):
+        return lay_out_file(stack.header, options)
+    return lay_out(stack.pages.shape, options, stack.axes)
+
+
+def _degrade(stack: Stack, options: DegradeOptions) -> Any:
     kernels = [options.kernel] if options.varying else _kernels(options.kernel, stack)
-    layout = lay_out(stack.pages.shape, replace(options, kernel=kernels[0], scale=1), stack.axes)
+    layout, images = _layout(stack, replace(options, kernel=kernels[0], scale=1)), []
     optics = [load_optics(options, layout.imaging, kernel) for kernel in kernels]
     for index, channel in enumerate(layout.channels):
         own, clean = optics[index % len(optics)], layout.joined(stack.unit, index)[0]
@@ -127,7 +143,7 @@ def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], Report, Layo
     kernels = [options.kernel] if options.varying else _kernels(options.kernel, stack)
     restorer = Restorer(replace(options, kernel=kernels[0]), _device(options, stack))
     if options.operator is None:
-        layout = lay_out(stack.pages.shape, restorer.options, stack.axes)
+        layout = _layout(stack, restorer.options)
         like = layout.blank(stack.blank(), stack.pages.shape[1:])
     else:
         layout, like = Layout([[0]], [None], Imaging()), stack.unit(0).to(restorer.device)
@@ -138,8 +154,9 @@ def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], Report, Layo
     reference, start = (
         _like_result(name, options, stack, optics[0], like) for name in ("reference", "start")
     )
+    pages = stack.picture if isinstance(stack, FileStack) else stack
     stored = StoredImage(
-        stack, layout, 0, like, int(options.scale), restorer.mask, reference, start
+        pages, layout, 0, like, int(options.scale), restorer.mask, reference, start
     )
     each = [
         (replace(stored, index=index), optics[index % len(optics)].channel(channel))
@@ -160,7 +177,7 @@ def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], Report, Layo
 
 def _kernels(kernel: Any, stack: Stack) -> list[Any]:
     """One for all images, or one for each of a batch: a list of them, or an array of B×(1×)h×w."""
-    count = 1 if stack.axes else len(stack)
+    count = 1 if stack.axes or isinstance(stack, FileStack) else len(stack)
     if isinstance(kernel, Tensor | np.ndarray):
         several = kernel.ndim > 2 and kernel.shape[0] == count and kernel.shape[-1] > 1
     else:
@@ -193,12 +210,13 @@ def _like_result(
     if (source := getattr(options, name)) is None:
         return None
     if isinstance(source, str | os.PathLike):
-        picture = read_image(source)
-        pages = np.stack([picture.page(index) for index in range(len(picture.samples))])
-        given = Stack(torch.from_numpy(pages))
-        given.levels = UNIT
+        given: Stack = FileStack(source)
+        if isinstance(stack, FileStack) and given.pages.dtype == stack.pages.dtype:
+            given.levels = stack.levels
     else:
-        given = Stack(source, options.axes)
+        given = (
+            stack.matching(source) if isinstance(stack, FileStack) else Stack(source, options.axes)
+        )
         alike = given.pages.dtype == stack.pages.dtype or options.operator is not None
         alike = alike or (
             given.pages.is_floating_point()

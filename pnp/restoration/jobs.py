@@ -17,7 +17,7 @@ from pnp.io.images.folders import list_folder
 from pnp.io.kernels.writer import check_kernel_output
 from pnp.io.paths import check_place
 from pnp.io.settings import flag
-from pnp.io.source import is_folder, is_store
+from pnp.io.source import PathLike, is_folder, is_store
 from pnp.optics import channel_names
 from pnp.restoration.options import FileOptions, Options
 from pnp.runtime.files import hidden_beside
@@ -148,7 +148,7 @@ def _bare(name: object) -> str:
     return Path(name).name if is_file else name
 
 
-def side_inputs(options: Any, config: str | Path | None) -> list[str]:
+def side_inputs(options: Any, config: PathLike | None) -> list[str]:
     """The files that the options name, none of which may be overwritten."""
     named = [getattr(options, name, None) for name in ("kernel", "mask", "weights", "reference")]
     named += channel_names(options.kernel) or []

@@ -272,7 +272,7 @@ def test_a_noise_that_is_stated_too_low_gets_a_warning_and_the_estimate_does_no_
     clean, flags = COLOUR[:32, :32], {"kernel": "gaussian:1.6"}
     data = pnp.degrade(clean, noise=0.03, **flags)
     stated = pnp.restore(data, noise=0.012, **flags)
-    assert gain(data, stated.image, clean) < -3 and "--noise" in stated.report["warnings"][0]
+    assert gain(data, stated.image, clean) < -3 and "`noise`" in stated.report["warnings"][0]
     assert gain(data, pnp.restore(data, noise_model="gaussian", **flags).image, clean) > 0
 
 

@@ -27,7 +27,7 @@ def test_stars_keep_their_flux_and_get_no_dark_rings(caplog):
     assert abs(kept[:18].mean() - 1) < 0.05 and abs(kept[19:] - 1).max() < 0.04
     assert ((result.image - field.sky) / np.sqrt(field.sky)).min() > -4
     assert result.image.max() > 2 * field.observed.max()
-    assert "--prior roughness" in caplog.text and not result.report["warnings"]
+    assert 'prior="roughness"' in caplog.text and not result.report["warnings"]
     assert (
         pnp.restore(field.observed, kernel=field.kernel, prior="tv", max_sweeps=0).report["prior"]
         == "tv"
