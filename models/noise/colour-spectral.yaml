@@ -1,4 +1,4 @@
 version: 1
 source:
   file: colour-spectral.safetensors
-  sha256: c72daea02bb438c527a0e6ce39457856d2d4be70cf11933861a8dca93674ba45
+  sha256: 01589fba1ba51f7bf94c097e798574aa7302a8af89fef37fd349d442cbc3bf88

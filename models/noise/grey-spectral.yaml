@@ -1,4 +1,4 @@
 version: 1
 source:
   file: grey-spectral.safetensors
-  sha256: d5c92bf90f9f376b333be0e5d79132fe35fea99d3a424ad3146e73db5ad70745
+  sha256: 3f952f4519fce7bb4d5d1bac2d7d84776ea85dc2fca6c44f4be0b6f865cc8f95

@@ -1,4 +1,4 @@
 version: 1
 source:
   file: reader.safetensors
-  sha256: da2042f46b8ca5f901a8bb66db4057dfc62706365eaadb726bcab83ef070acaf
+  sha256: 91241a30a9261758cfcc993d195a3503aee4784645417904f6640125d4bc803d

@@ -17,8 +17,9 @@ from pnp.model.units import Units
 from pnp.networks.cards import load_reader
 from pnp.networks.reader import CELL, Cells, Hints, above_clean
 from pnp.operators import Box
+from pnp.runtime.devices import SPARE_MEMORY
 
-_TILE, _HALO = 384, 32  # on a CPU, where memory is counted; elsewhere four times as wide
+_TILE, _HALO = 192, 32  # on a CPU under a budget; or else wider
 _PLANES = 8  # of a volume
 _WHITE = 0.15  # of the spectrum's logarithm
 _EVEN = 1.3  # the ratio of two deviations that still pass for one
@@ -38,7 +39,10 @@ def read_noise(seen: Evidence, blocks: float, soft: bool, context: Tensor | None
         planes = filled(planes, missing if missing.ndim == 2 else holes)
     reader = load_reader(data.device)
     told = torch.tensor([soft, seen.step, blocks], device="cpu").to(data.device)
-    hints, side = Hints(*told[:, None].expand(-1, len(planes))), _TILE * (1 if data.is_cpu else 4)
+    hints, side = (
+        Hints(*told[:, None].expand(-1, len(planes))),
+        _TILE * (8 if not data.is_cpu else 1 if SPARE_MEMORY.get() else 2),
+    )
     shape = [size + -size % CELL for size in planes.shape[2:]]
 
     def cells(top: int, left: int) -> Cells:

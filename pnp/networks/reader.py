@@ -61,7 +61,9 @@ class Reader(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.filters = nn.ParameterList(0.15 * torch.randn(n, 3, 4, 4) for n in (24, 16, 16))
+        self.filters = nn.ParameterList(
+            torch.empty(n, 3, 4, 4).uniform_(-0.25, 0.25) for n in (24, 16, 16)
+        )
         stages = (
             (nn.Conv2d(2 * 24 + 2, 32, 1), nn.ReLU(), nn.Conv2d(32, 48, 2, 2)),
             (nn.Conv2d(48 + 2 * 16, 48, 1), _Residual(48), nn.Conv2d(48, 96, 2, 2)),

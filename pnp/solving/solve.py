@@ -145,6 +145,8 @@ class Solve:
         else:
             del known
             x = prior.denoise(x, prior.sigma) if prior.last_step is None else prior.last_step(x)
+        if self.result is not None and not x.sum().isfinite():
+            self.result = replace(self.result, stop_reason="failed")
         self.x = self.objective.bounds.project_(x)
 
     def take(self) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from PIL import Image
 
 from pnp.cli.main import build_parser
-from pnp.priors.gradient_step import GradientStep
+from pnp.solving.solve import Solve
 from pnp.solving.watching import Watcher
 
 ROOT = Path(__file__).parents[2]
@@ -199,8 +199,8 @@ def test_ctrl_c_between_pages_keeps_the_finished_ones(cli, monkeypatch):
             raise KeyboardInterrupt
         return real(self, *arguments)
 
-    real, calls = GradientStep.start, []
-    monkeypatch.setattr(GradientStep, "start", start)
+    real, calls = Solve.start, []
+    monkeypatch.setattr(Solve, "start", start)
     before = np.random.default_rng(0).integers(100, 140, (5, 16, 16), np.uint8)
     tifffile.imwrite("in.tif", before)
     command = ("restore", "in.tif", "-o", "out.tif", "--noise", 0.05, "--skip-existing")

@@ -51,7 +51,7 @@ def test_tiles_and_holes_hardly_change_the_reading(monkeypatch):
     assert read(noisy.masked_fill(holes, 99), holes).deviation == pytest.approx(
         whole.deviation, rel=0.12
     )
-    monkeypatch.setattr(noise, "_TILE", 64)
+    monkeypatch.setattr(noise, "_TILE", 32)
     np.testing.assert_allclose(read(noisy).deviations, whole.deviations, rtol=0.03)
 
 
