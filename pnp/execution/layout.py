@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from pnp.io.images.picture import Axes
 from pnp.optics import Imaging
 
 
@@ -16,15 +17,37 @@ class Layout:
     """Each row of `groups` numbers the pages of one image: the planes of a volume, or one page.
 
     `channels` has each image's place on the C axis, or None if the pages hold their own channels.
+    The images run through `axes`, and up to `frames` of them are merged to denoise one.
     """
 
     groups: list[list[int]]
     channels: list[int | None]
     imaging: Imaging
+    axes: Axes = ()
+    frames: int = 1
 
     @property
     def depth(self) -> int:
         return self.imaging.shape[0]
+
+    def along(self, axis: str, index: int) -> range:
+        """The images that differ from this one only in their place on an axis."""
+        stride = 1
+        for name, size in reversed(self.axes):
+            if name == axis:
+                first = index - index // stride % size * stride
+                return range(first, first + size * stride, stride)
+            stride *= size
+        return range(index, index + 1)
+
+    def neighbours(self, index: int) -> list[int]:
+        """The nearest images in time and z. A step in z counts as two, since it changes more."""
+        near = []
+        for axis, step in (("T", 1), ("Z", 2)):
+            place = (line := self.along(axis, index)).index(index)
+            for other in line[max(place - self.frames, 0) : place + self.frames]:
+                near += [(step * abs(line.index(other) - place), other)] * (other != index)
+        return [other for _, other in sorted(near)[: self.frames - 1]]
 
     def blank(self, like: Tensor, page: tuple[int, ...]) -> Tensor:
         """A tensor of an image's shape that takes no memory, for pages of C×H×W."""

@@ -23,6 +23,7 @@ from pnp.model.problem import InverseProblem
 from pnp.model.stated import Stated
 from pnp.operators import Box
 from pnp.priors.base import Prior
+from pnp.solving.frames import with_neighbours
 from pnp.solving.outcome import Result, conclude, joined
 from pnp.solving.posing import pose
 from pnp.solving.quality import scores
@@ -121,7 +122,11 @@ class ImageSolver:
         if box is not None or self.sampled:
             own = in_window(own, observation)
         pixels = round(self.image.blank.shape[2:].numel() * own.optics.scale**2)
-        return posed(observation, own, prior, pixels), observation.reference, observation.start
+        problem = posed(observation, own, prior, pixels)
+        if others := self.image.neighbours():
+            seen = (other.cut(box, alone=True).to(prior.device).part(own.part) for other in others)
+            problem = with_neighbours(problem, seen)
+        return problem, observation.reference, observation.start
 
 
 def posed(

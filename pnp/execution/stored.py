@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
@@ -87,6 +87,10 @@ class StoredImage:
         mask = None if self.mask is None else mosaic(lambda *spans: parts[spans].mask)
         data = mosaic(lambda *spans: parts[spans].data)
         return Observation(data, _source(self.pages), mask, mosaic(hidden))
+
+    def neighbours(self) -> list[StoredImage]:
+        """The pages that help to denoise this one."""
+        return [replace(self, index=index) for index in self.layout.neighbours(self.index)]
 
     def is_blank(self) -> bool:
         """Whether it holds nothing but NaN."""

@@ -32,7 +32,8 @@ class InverseProblem:
 
     `level` is the noise ν, with any error of the kernel. `passband` is the share κ of frequencies
     that the data hold well. `pixels` are those of the whole result. `steps` are a JPEG's, and
-    `overlay` holds the values of the overlaid samples.
+    `overlay` holds the values of the overlaid samples. Where neighbouring frames have been merged in,
+    each pixel has the share `noise_left` of one frame's standard deviation.
     """
 
     degradation: Degradation
@@ -44,6 +45,7 @@ class InverseProblem:
     lamps: Tensor | None = None
     steps: Steps | None = None
     overlay: Tensor | None = None
+    noise_left: Tensor | None = None
 
     @property
     def task(self) -> str:
@@ -109,14 +111,20 @@ class InverseProblem:
 
         return self.geometry.extended(data) if data.ndim == 5 else by_planes(plane, data)
 
+    def spread(self, x: Tensor) -> Tensor:
+        """A sample's standard deviation in data such as x. It broadcasts to their shape."""
+        curve, noise = self.samples.stabiliser, self.degradation.noise
+        spread = noise.spread(x) if curve is None else curve.level
+        return (x.new_ones(()) if self.noise_left is None else self.noise_left) * spread
+
     def residual(self, x: Tensor, beyond: Tensor | None = None) -> Tensor:
         """The prediction less the data, in standard deviations of the noise."""
-        samples, noise = self.samples, self.degradation.noise
+        samples = self.samples
         curve = (samples.light or samples.stabiliser) if samples.blurred else None
         predicted = samples.operator.apply(x if curve is None else curve.decode(x))
         predicted = predicted if curve is None else curve.encode(predicted)
         predicted = predicted if beyond is None else predicted.add_(beyond)
-        spread = noise.spread(predicted) if samples.stabiliser is None else samples.stabiliser.level
+        spread = self.spread(predicted)
         error = self.degradation.kernel_error.level
         residual = predicted.sub_(samples.data).div_((spread**2 + error**2) ** 0.5)
         if samples.clipped is not None:

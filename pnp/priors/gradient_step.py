@@ -99,9 +99,13 @@ class GradientStep(Prior):
         described, shape = problem.degradation.noise.map, learned.potential.architecture
         sigma = min(sigma, problem.level) if problem.task == "inpaint" else sigma
         sigma *= max(self.settings.amount, 1)
-        if described is None or shape is None or not shape.takes_maps or problem.data.ndim != 4:
+        if shape is None or not shape.takes_maps or problem.data.ndim != 4:
             return lambda x: learned.denoise(x, sigma)
-        return lambda x: self._described(problem, learned, described, sigma / problem.level, x)
+        factor, left = sigma / problem.level, problem.noise_left
+        if described is not None:
+            return lambda x: self._described(problem, learned, described, factor, x)
+        own = sigma if left is None else left[None, None] * (factor * problem.degradation.level)
+        return lambda x: learned.denoise(x, own)
 
     def _described(
         self,
@@ -113,6 +117,7 @@ class GradientStep(Prior):
     ) -> Tensor:
         """The bundled priors have a form that also takes the noise's spectrum."""
         sigma = noise.beside(x)[None, None] * factor
+        sigma = sigma if problem.noise_left is None else sigma.mul_(problem.noise_left)
         if self.settings.weights is None:
             spectral = load_spectral_prior(bundled_name(x.shape[1]), x.device, x.dtype)
             network, gain = spectral.for_spectrum(beside(noise.spectrum, x)[None])

@@ -11,7 +11,9 @@ from pnp.execution.layout import Layout
 from pnp.io.images.picture import Axes, Header, Voxel
 from pnp.optics import Imaging, channel_names, has_depth
 from pnp.optics.shapes import SHAPES
-from pnp.restoration.options import ModelOptions
+from pnp.restoration.options import ModelOptions, Options
+
+_FRAMES = 9
 
 
 def lay_out(
@@ -28,6 +30,9 @@ def lay_out(
     unnamed = [index for index, name in enumerate(names) if name in "QI" and sizes[index] > 1]
     if deep and "Z" not in names and len(unnamed) == 1:
         names[unnamed[0]] = "Z"
+    frames = _frames(options)
+    if isinstance(options, Options) and options.frames and unnamed and not {*"TZ"} & {*names}:
+        names[unnamed[0]] = "T"
     numbers = np.arange(pages).reshape(*sizes, 1)
     if deep and "Z" in names:
         numbers = numbers.swapaxes(names.index("Z"), -1)
@@ -44,7 +49,8 @@ def lay_out(
     sides = (groups.shape[1], round(height * options.scale), round(width * options.scale))
     step = options.kernel_step and (options.kernel_step[0], options.kernel_step[1] or 1.0)
     imaging = Imaging(sides, samples, voxel, options.index, step, options.kernel_as_is)
-    return Layout(groups.tolist(), channels, imaging)
+    outer = tuple(axis for axis in zip(names, sizes, strict=True) if not deep or axis[0] != "Z")
+    return Layout(groups.tolist(), channels, imaging, outer, frames)
 
 
 def lay_out_file(header: Header, options: ModelOptions) -> Layout:
@@ -61,6 +67,12 @@ def is_deep(options: ModelOptions, stacked: bool = False) -> bool:
     """Whether the kernel is a 3-D PSF."""
     flat = options.kernel is None or options.automatic or options.varying
     return not flat and has_depth(options.kernel, stacked)
+
+
+def _frames(options: ModelOptions) -> int:
+    if not isinstance(options, Options) or not options.merges:
+        return 1
+    return options.frames or (1 if options.literal else _FRAMES)
 
 
 def _suits_any_page(options: ModelOptions) -> bool:

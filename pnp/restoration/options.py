@@ -233,6 +233,13 @@ class Options(ModelOptions):
     amount: float = setting(
         1.0, number(0, 4), "A", "how far to go: 0 gives the input, and 2 goes twice as far"
     )
+    frames: int | None = setting(
+        None,
+        integer(1, 1000),
+        "N",
+        "denoise a page from N frames in time or z, its own included; 1 restores each alone "
+        "(default: 9, where a T or Z axis is named)",
+    )
     region: tuple[int, ...] | None = setting(
         None, _region, "X,Y,W,H", "restore only this part, with the whole picture's estimates"
     )
@@ -344,6 +351,13 @@ class Options(ModelOptions):
             raise InputError("--region needs a whole --scale, an open --boundary and one kernel")
         if self.kernel_size is not None and not self.blind:
             raise InputError("--kernel-size goes with --kernel auto or --refine-kernel")
+        if (self.frames or 1) > 1 and not self.merges:
+            raise InputError("--frames only denoises, so it takes no --kernel, --scale or impulses")
+
+    @property
+    def merges(self) -> bool:
+        """Whether neighbouring frames can help."""
+        return not self.blurred and self.noise_model != "impulse"
 
     @property
     def blind(self) -> bool:
