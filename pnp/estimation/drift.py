@@ -11,7 +11,7 @@ from torch import Tensor
 from pnp.operators.fourier import fast_length
 from pnp.operators.smoothing import local_mean
 
-_BAND = (1.0, 8.0)  # pixels: finer detail is mostly noise, and coarser shading does not drift
+_BAND = (1.0, 4.0)  # pixels: finer detail is mostly noise, and coarser shading does not drift
 _FARTHEST = 0.25  # of a side
 _MARGIN = 8
 
@@ -26,7 +26,8 @@ def find_drift(page: Tensor, other: Tensor) -> tuple[float, float]:
     if not match.max() > 0:
         return 0.0, 0.0
     row, column = divmod(int(match.argmax()), match.shape[1])
-    return _summit(match[:, column], row) - reaches[0], _summit(match[row], column) - reaches[1]
+    height, width = page.shape[-2:]
+    return _summit(match[:, column], row, height), _summit(match[row], column, width)
 
 
 def moved(x: Tensor, known: Tensor, drift: tuple[float, float]) -> tuple[Tensor, Tensor]:
@@ -50,9 +51,11 @@ def _detail(x: Tensor) -> Tensor:
     return detail.div_(3 * detail.abs().mean() + 1e-20).tanh_()
 
 
-def _summit(line: Tensor, index: int) -> float:
-    """Of the parabola through the highest sample and its neighbours."""
+def _summit(line: Tensor, index: int, side: int) -> float:
+    """Of the parabola through the best match and its neighbours, each over its overlap."""
+    shifts = torch.arange(len(line), device="cpu") - len(line) // 2
     if not 0 < index < len(line) - 1:
-        return index
-    before, peak, after = line[index - 1 : index + 2].tolist()
-    return index + (after - before) / (2 * (2 * peak - before - after) + 1e-20)
+        return int(shifts[index])
+    before, peak, after = (line / (side - shifts.abs()))[index - 1 : index + 2].tolist()
+    fraction = (after - before) / max(2 * (2 * peak - before - after), 1e-20)
+    return int(shifts[index]) + min(max(fraction, -1), 1)

@@ -32,7 +32,7 @@ class InverseProblem:
 
     `level` is the noise ν, with any error of the kernel. `passband` is the share κ of frequencies
     that the data hold well. `pixels` are those of the whole result. `steps` are a JPEG's, and
-    `overlay` holds the values of the overlaid samples. Where neighbouring frames have been merged in,
+    `overlay` holds the values of the overlaid samples. Where neighbouring frames are merged in,
     each pixel has the share `noise_left` of one frame's standard deviation.
     """
 

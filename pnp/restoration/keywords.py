@@ -76,6 +76,7 @@ class RestoreKeywords(ModelKeywords, total=False):
     save_kernel: File | None
     save_mask: File | None
     amount: float | None
+    frames: int | None
     region: tuple[int, int, int, int] | None
     highlights: Literal["auto", "clipped", "exact"] | None
     bounds: tuple[float | None, float | None] | str | None
