@@ -33,6 +33,9 @@ from pnp.terms import Bounds
 _SOFT = 0.7  # a kernel that passes less of the frequencies leaves no texture as fine as noise
 _WHOLE = 0.98  # of the pixels: with fewer, filling the holes is the task
 
+Found = tuple[Optics, dict[str, Any]]
+"""The optics with an estimated kernel, and the facts about it for the report."""
+
 
 class _Part(NamedTuple):
     degradation: Degradation
@@ -44,14 +47,16 @@ def estimate(
     optics: Optics,
     stated: Stated,
     agreed: Callable[[Any], Any] = lambda own: own,
+    kernel: Found | None = None,
 ) -> list[Degradation]:
-    """One for each part that is restored alone. `agreed` makes several processes share a kernel."""
+    """One for each part that is restored alone. `agreed` makes several processes share a kernel,
+    unless the `kernel` has been found in another image."""
     parts = [
         _with_noise(observation.part(part), part, optics.channel(channel), stated)
         for part, channel in _parts(observation, optics, stated)
     ]
-    found = None
-    if optics.unknown or stated.refine_kernel:
+    found, facts = kernel or (None, {})
+    if found is None and (optics.unknown or stated.refine_kernel):
         fine = float(np.mean([_finest_noise(*part) for part in parts]))
         missing = in_any_plane(parts[0].seen.missing)
         found, facts = agreed(find_kernel(observation.data, missing, fine, optics, stated))

@@ -14,6 +14,7 @@ from pnp.errors import InputError, RunError, collected_warnings, disk_full
 from pnp.execution.canvas import discard
 from pnp.execution.layout import Layout
 from pnp.execution.planning import Held
+from pnp.execution.spool import Spool
 from pnp.execution.stored import StoredImage
 from pnp.io.images import Header, Picture, check_output, read_header, read_image, write_image
 from pnp.io.images.masks import check_convention, load_mask, write_mask
@@ -39,6 +40,7 @@ from pnp.version import __version__
 _PLOTTING, _SCORING = 80_000_000, 60_000_000  # bytes, mostly the libraries' own
 _STREAMED = ("TIFF", "PNG", "PNM", "NPY")  # formats that are written a strip at a time
 _ENCODING = 4  # bytes a sample, for the others
+_LONG = 1 << 23  # samples
 _IMMATERIAL = ("memory", "device", *BOOKKEEPING)
 
 
@@ -86,7 +88,9 @@ def _read_restore_write(
     )
     if claims is not None:
         claims.enter_context(claimed(job.target))
-    scratch = _scratch(job, header, options) if room.large else None
+    scratch = (
+        _scratch(job, header, options) if room.large or _is_long(job, header, layout) else None
+    )
     picture = read_image(job.source, scratch, options.series)
     if options.mask is not None and options.invert_mask is None:
         check_convention(options.mask, picture.samples[0])
@@ -96,7 +100,11 @@ def _read_restore_write(
         picture, layout, 0, like, int(scale), restorer.mask, reference, store=store
     )
     each = [(replace(stored, index=i), optics.channel(c)) for i, c in enumerate(layout.channels)]
-    images, report = restore_images(restorer, each, room, progress)
+    if scratch is None or room.large:
+        images, report = restore_images(restorer, each, room, progress)
+    else:
+        spool = Spool(scratch, len(each))
+        images, report = restore_images(restorer, each, room, progress, keep=spool.keep)
     if write and images:
         with deferred_interrupt() as asked:  # a first Ctrl-C must not cost the finished work
             finished = report["stop_reason"] != "interrupted"
@@ -113,6 +121,12 @@ def _read_restore_write(
         del images  # Windows removes no file that is mapped
         discard(job.work)
     return report
+
+
+def _is_long(job: Job, header: Header, layout: Layout) -> bool:
+    """Whether the pages that are done are best kept on disk."""
+    samples = (header.pages - layout.depth) * header.channels * header.height * header.width
+    return samples > _LONG and output_format(job.target).name in _STREAMED
 
 
 def _scratch(job: Job, header: Header, options: FileOptions) -> Path:
@@ -186,6 +200,8 @@ def _held(job: Job, header: Header, scale: float, layout: Layout) -> Held:
     done = (header.pages - layout.depth) * samples * scale**2 * (4 + header.dtype.itemsize)
     coding = max(header.peak_bytes - stored - 24 * samples * layout.depth, 0)
     whole, parts = stored + done + coding, header.streamed_bytes or header.peak_bytes
+    if _is_long(job, header, layout):
+        whole = parts
     if output_format(job.target).name not in _STREAMED:
         parts = max(parts, int(stored + _ENCODING * samples * scale**2))
     if job.reference is not None:

@@ -4,14 +4,14 @@ result."""
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from pnp.blocks.planning import Windows
 from pnp.errors import InputError, notes
-from pnp.estimation.degradation import estimate
+from pnp.estimation.degradation import Found, estimate
 from pnp.execution.planning import Room, make_plan, window_halo
 from pnp.execution.solving import ImageSolver, posed, unrestored
 from pnp.execution.stored import StoredImage
@@ -21,6 +21,7 @@ from pnp.restoration.comparison import cropped, is_changed
 from pnp.restoration.kernels import given_facts
 from pnp.restoration.reports import VERSION
 from pnp.restoration.restorer import Restorer
+from pnp.restoration.stack_kernels import StackKernels
 from pnp.runtime.devices import restoring
 from pnp.solving.outcome import UNFINISHED, Report, Result, joined
 from pnp.solving.watching import Callback, Progress, part_of
@@ -33,11 +34,12 @@ def restore_image(
     room: Room,
     progress: Progress,
     callback: Callback | None = None,
+    kernel: Found | None = None,
 ) -> Result:
     blank, stated = image.blank, restorer.stated_of(volume=optics.deep)
     observation = image.sample(room.sample).to(restorer.device)
 
-    degradations = estimate(observation, optics, stated, restorer.agreed)
+    degradations = estimate(observation, optics, stated, restorer.agreed, kernel)
 
     prior = restorer.prior_for(degradations[0].counts)
     work, region = restorer.workload(blank, degradations[0].optics, prior), restorer.region(blank)
@@ -76,24 +78,26 @@ def restore_images(
     room: Room,
     progress: Progress = lambda share, text: None,
     callback: Callback | None = None,
+    keep: Callable[[Tensor], Tensor] = lambda image: image,
 ) -> tuple[list[Tensor], Report]:
-    """Each image of a stack on the device that it came from, and the report.
+    """Each image of a stack on the device that it came from, and the report. `keep` stores each.
 
     After Ctrl-C, those that were not reached are as they came; after a failure there are none.
     """
     results: list[Tensor] = []
     reports: list[Report] = []
-    region = restorer.region(images[0][0].blank)
+    region, kernels = restorer.region(images[0][0].blank), StackKernels(restorer, room)
     try:
         for number, (image, optics) in enumerate(images, 1):
             if len(images) > 1 and image.is_blank():
                 notes.warning("page %d holds nothing but NaN, and is left as it is", number)
-                results.append(unrestored(image, optics, region))
+                results.append(keep(unrestored(image, optics, region)))
                 continue
             tell = part_of(progress, number - 1, len(images))
             with restoring(limited_memory=restorer.settings.memory is not None):
-                result = restore_image(restorer, image, optics, room, tell, callback)
-            results.append(result.image.to(image.blank.device))
+                kernel = kernels.of(image, optics)
+                result = restore_image(restorer, image, optics, room, tell, callback, kernel)
+            results.append(keep(result.image.to(image.blank.device)))
             reports.append(result.report)
             if result.report["stop_reason"] in UNFINISHED:
                 break
@@ -109,7 +113,7 @@ def restore_images(
         return [], report
     if len(results) < len(images):
         notes.warning("pages %d to %d are not restored", len(results) + 1, len(images))
-        results += (unrestored(*rest, region) for rest in images[len(results) :])
+        results += (keep(unrestored(*rest, region)) for rest in images[len(results) :])
         report["stop_reason"] = "interrupted"
     pairs = zip(images, results, strict=True)
     report["changed"] = restorer.options.operator is not None or any(

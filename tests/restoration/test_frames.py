@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import pnp
 from pnp.estimation.drift import find_drift, moved
+from pnp.execution.spool import Spool
 from pnp.restoration.axes import lay_out
 from pnp.restoration.options import Options
 
@@ -93,3 +94,14 @@ def test_a_file_names_its_axis_and_a_region_has_the_same_neighbours(cli):
         assert cli("restore", *words)[0] == 0
         errors.append(np.std(tifffile.imread("out.tif") - clean[4:20, 4:20]))
     assert errors[1] < 0.85 * errors[0]
+
+
+def test_a_long_film_waits_on_disk_and_comes_out_the_same(cli, monkeypatch):
+    tifffile.imwrite("in.tif", noisy([SCENE[:16, :16]] * 3), imagej=True, metadata={"axes": "TYX"})
+    assert cli("restore", "in.tif", "-o", "short.tif", "--noise", NOISE)[0] == 0
+    kept, keep = [], Spool.keep
+    monkeypatch.setattr("pnp.restoration.files._LONG", 0)
+    monkeypatch.setattr(Spool, "keep", lambda *given: kept.append(1) or keep(*given))
+    assert cli("restore", "in.tif", "-o", "long.tif", "--noise", NOISE)[0] == 0
+    assert len(kept) == 3
+    np.testing.assert_array_equal(tifffile.imread("long.tif"), tifffile.imread("short.tif"))

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,8 +8,10 @@ import tifffile
 import torch
 from numpy.testing import assert_allclose
 from PIL import Image
+from scipy import ndimage
 
 import pnp
+from pnp.estimation.blind import kernel_facts
 from pnp.experiments.specimens import simulate
 from pnp.experiments.volumes import best_richardson_lucy
 
@@ -132,3 +135,19 @@ def test_the_psf_of_a_hyperstack_is_saved_and_read_back(cli, threads, kernel, na
     assert cli(*words, "-o", "a.tif", "--kernel", kernel, "--save-kernel", name)[0] == 0
     assert cli(*words, "-o", "b.tif", "--kernel", name)[0] == 0
     assert_allclose(tifffile.imread("a.tif"), tifffile.imread("b.tif"), rtol=1e-3)
+
+
+def test_the_planes_of_a_stack_share_the_kernel_of_the_best_focused(photo, monkeypatch):
+    scene, asked = photo(32, channels=1)[0, 0].numpy(), []
+    stack = np.array([ndimage.gaussian_filter(scene, std) for std in (3, 1, 2)])
+
+    def found(data, missing, noise, optics, stated):
+        asked.append(data[0, 0].numpy())
+        kernel = pnp.Kernel(gaussian((1, 1, 1), (1, 7, 7))[None], 0.1)
+        return replace(optics, psf=kernel, unknown=False), kernel_facts(kernel, "free")
+
+    monkeypatch.setattr("pnp.estimation.degradation.find_kernel", found)
+    result = pnp.restore(stack, axes="ZYX", kernel="auto", prior="tv", max_sweeps=1)
+    assert_allclose(asked, stack[1:2])
+    assert [page["task"] for page in result.report["pages"]] == ["deblur"] * 3
+    assert len(result.kernel) == 3 and (result.kernel == result.kernel[0]).all()
