@@ -24,6 +24,7 @@ from pnp.estimation.blur.refine import Denoise, refined
 from pnp.optics import load_kernel
 
 _LENS_PRICE, _SHAKE_PRICE = 5.0, 6.0  # in nats
+_LENS_ERROR, _FREE_ERROR = 0.12, 0.25  # a good free kernel has a cosine of 0.97 to the true one
 _FLAT = 1.3  # a picture with less contrast than this many times its noise shows no edges
 _SHARP_WIDTH = 1.2  # the edges of a sharp photograph propose a narrower kernel
 _STREAK = 4.0  # a lens is doubted if the edges propose a kernel so many times longer than wide
@@ -43,7 +44,7 @@ class Estimate:
     kernel: Tensor
     name: str
     doubt: str | None = None
-    relative_error: float = 0.12
+    relative_error: float = _FREE_ERROR
 
     def gentle(self) -> Tensor:
         """Half of the light stays on the peak. Undoing this hardly rings, even if wrong."""
@@ -152,10 +153,10 @@ def _contest(plane: Plane, limit: int, guess: Tensor | None) -> _Winner:
         unexplained = doubt or "no kernel is borne out by the picture's detail"
     sharp = Estimate(*fallback, unexplained) if unexplained else Estimate(point, "none")
     evidence, name, lens = best_lens(spectrum, free, limit)
-    round_doubt = unexplained if wide > _STREAK * narrow else doubt
+    lens_doubt = unexplained if wide > _STREAK * narrow else doubt
     rivals = [
         _Winner(sharp, spectrum.evidence(point), spectrum),
-        _Winner(Estimate(lens, name, round_doubt), evidence - _LENS_PRICE, spectrum),
+        _Winner(Estimate(lens, name, lens_doubt, _LENS_ERROR), evidence - _LENS_PRICE, spectrum),
         _Winner(Estimate(free, "free", doubt), spectrum.evidence(free) - _price(free), spectrum),
     ]
     return max(rivals, key=lambda rival: rival.evidence)
