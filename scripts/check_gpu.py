@@ -5,6 +5,7 @@ Each part has its own process and time limit, so one that fails or hangs does no
 
 import argparse
 import contextlib
+import functools
 import json
 import multiprocessing
 import sys
@@ -65,10 +66,9 @@ def race(device: torch.device, quick: bool, folder: Path) -> dict[str, Any]:
 def agreement(device: torch.device, quick: bool, folder: Path) -> dict[str, float]:
     clean = cases.resized(common.sample_image(), 32 if quick else 256)[0]
     blurred = pnp.degrade(clean, **BLUR)
-    own, exact = (
-        pnp.restore(blurred, reference=clean, device=name, precision=way, **BLUR).report["psnr"]
-        for name, way in ((str(device), "auto"), ("cpu", "full"))
-    )
+    restore = functools.partial(pnp.restore, blurred, reference=clean, **BLUR)
+    own = restore(device=str(device)).report["psnr"]
+    exact = restore(device="cpu", precision="full").report["psnr"]
     assert abs(own - exact) <= 0.05, f"{own:.2f} dB, against the CPU's {exact:.2f}"
     return {"dB": own, "the CPU's dB": exact}
 

@@ -69,7 +69,7 @@ def most_changed(before: Tensor, after: Tensor, side: int) -> tuple[int, int]:
     """The corner in `before` of the square in which two C×H×W images differ most."""
     plain = F.interpolate(before[None].nan_to_num(), after.shape[-2:], mode="bicubic")[0]
     change = plain.sub_(after.nan_to_num().to(plain)).square_().sum(0, keepdim=True)
-    step = max(side // 4, 1)
-    squares = F.avg_pool2d(F.adaptive_avg_pool2d(change, tuple(before.shape[-2:])), side, step)
+    step, (height, width) = max(side // 4, 1), before.shape[-2:]
+    squares = F.avg_pool2d(F.adaptive_avg_pool2d(change, (height, width)), side, step)
     row, column = divmod(int(squares.argmax()), squares.shape[-1])
     return row * step, column * step
