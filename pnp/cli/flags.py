@@ -38,10 +38,12 @@ def add_settings(
     settings: type[Settings],
     only: Collection[str] | None = None,
     groups: Mapping[str, str] | None = None,
+    repeated: Collection[str] = (),
 ) -> None:
     """A flag for each field with a help text, and `--config`. A flag that is not given is None.
 
-    `groups` has the help's headings, each with the names of its fields."""
+    `groups` has the help's headings, each with the names of its fields. A flag that may be
+    `repeated` gives a list."""
     places: dict[str, Any] = {}
     for title, members in (groups or {}).items():
         places |= dict.fromkeys(members.split(), parser.add_argument_group(title))
@@ -56,7 +58,8 @@ def add_settings(
             text += f" (default: {'on' if shown is True else shown})"
         place = places.get(field.name, parser)
         if metavar:
-            place.add_argument(*names, metavar=metavar, help=text)
+            action = "append" if field.name in repeated else "store"
+            place.add_argument(*names, action=action, metavar=metavar, help=text)
         elif field.default is False:
             place.add_argument(*names, action="store_true", default=None, help=text)
         else:

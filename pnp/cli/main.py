@@ -21,6 +21,7 @@ from pnp.version import __version__
 COMMANDS = {
     "restore": "deblur, enlarge, inpaint or denoise images",
     "degrade": "make a test observation from a clean image",
+    "evaluate": "degrade, restore and score a folder of clean images",
     "localize": "localise single molecules in a stack of microscope frames",
     "compress": "compress an image by diffusion inpainting, or decode one",
     "train": "train or fine-tune a prior",

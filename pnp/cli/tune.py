@@ -45,8 +45,8 @@ def run(arguments: argparse.Namespace) -> int:
         if options.output.suffix == ".state":
             raise InputError("-o: a .state file holds a training run; name a .safetensors file")
 
-    from pnp.experiments.common import Table
     from pnp.experiments.tuning import tune, typical_crops
+    from pnp.io.tables import Table
     from pnp.networks.cards import load_model
     from pnp.networks.weights import save_network
     from pnp.runtime.devices import choose_device

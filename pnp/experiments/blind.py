@@ -12,7 +12,8 @@ from pnp.estimation.blind import grey_denoiser
 from pnp.estimation.blur import estimate_blur, taps
 from pnp.experiments.baseline import timed
 from pnp.experiments.cases import resized, shake_kernel
-from pnp.experiments.common import Table, hardware, sample_image
+from pnp.experiments.common import hardware, sample_image
+from pnp.io.tables import Table
 from pnp.restoration.reports import write_report
 
 _NOISE = 0.005

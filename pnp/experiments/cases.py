@@ -21,8 +21,7 @@ from pnp.restoration.degrade import observe
 from pnp.restoration.options import DegradeOptions, ModelOptions, Options
 from pnp.restoration.restorer import Restorer, load_optics
 from pnp.runtime.devices import synchronise
-from pnp.solvers import Result, State, solve
-from pnp.solvers.driver import Observer, Record
+from pnp.solvers import Result, solve
 from pnp.solving.quality import psnr
 from pnp.solving.solve import Solve
 
@@ -60,29 +59,11 @@ class Case:
     def problem(self) -> InverseProblem:
         return self.solve.problem
 
-    def run(
-        self, track: bool = False, target: float = -math.inf, calm: float = -1.0, **limits: Any
-    ) -> Result:
-        """Solve, at most down to `target`, or until the objective changes by no more than the share
-        `calm`. With `track`, the history holds each PSNR."""
-        objectives = [math.nan]
-
-        def arrived(state: State, record: Record) -> bool:
-            objectives.append(now := state.objective)
-            return now <= target or abs(now - objectives[-2]) <= calm * abs(objectives[-2])
-
-        def add_psnr(state: State, record: Record) -> None:
-            record["psnr"] = self.psnr(state.x, finish=False)
-
-        limits = {"tol": self.solve.method.tol, "max_sweeps": self.solve.method.sweeps} | limits
-        observers: list[Observer] = [add_psnr, arrived] if track else [arrived]
-        result = solve(
-            self.solve.method.problem,
-            self.solve.method.solver,
-            self.start,
-            observers=observers,
-            **limits,
-        )
+    def run(self, target: float = -math.inf, **limits: Any) -> Result:
+        """Solve, at most down to the objective `target`."""
+        method, arrived = self.solve.method, lambda state, record: state.objective <= target
+        limits = {"tol": method.tol, "max_sweeps": method.sweeps} | limits
+        result = solve(method.problem, method.solver, self.start, observers=[arrived], **limits)
         if result.stop_reason == "interrupted":
             raise KeyboardInterrupt
         if result.error is not None:

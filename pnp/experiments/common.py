@@ -1,10 +1,8 @@
-"""What the experiments share: presets, source images and tables."""
+"""What the experiments share: presets, source images and the machine's name."""
 
 from __future__ import annotations
 
-import csv
 import platform
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,10 +12,9 @@ import torch
 import yaml
 from torch import Tensor
 
-from pnp.errors import InputError
 from pnp.io.images import find_images, read_image
 from pnp.runtime.devices import processor
-from pnp.runtime.files import atomic, bundled
+from pnp.runtime.files import bundled
 
 
 @dataclass(frozen=True)
@@ -68,42 +65,3 @@ def hardware(device: torch.device) -> str:
         return torch.cuda.get_device_name(device)
     name, threads = processor().get("cpu_name") or platform.machine(), torch.get_num_threads()
     return f"{name}, {threads} thread{'s' * (threads > 1)}" if device.type == "cpu" else str(device)
-
-
-@dataclass(frozen=True)
-class Table:
-    """`name` is its file's stem. A cell of None is empty."""
-
-    name: str
-    title: str
-    columns: Sequence[str]
-    rows: Sequence[Sequence[object]]
-
-    def markdown(self) -> str:
-        lines = [list(self.columns), *([_cell(cell) for cell in row] for row in self.rows)]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        lines.insert(1, ["-" * width for width in widths])
-        padded = (" | ".join(map(str.ljust, line, widths)) for line in lines)
-        return f"{self.title}\n\n" + "".join(f"| {line} |\n" for line in padded)
-
-    def save(self, folder: Path) -> None:
-        """As CSV, with every digit."""
-        make_folder(folder)
-        with (
-            atomic(folder / f"{self.name}.csv") as temporary,
-            temporary.open("w", newline="", encoding="utf-8") as file,
-        ):
-            csv.writer(file).writerows([self.columns, *self.rows])
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"-o {folder}: cannot make this folder ({error.strerror})") from error
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.2f}" if 1 <= abs(value) < 1e6 else f"{value:.3g}"
-    return "" if value is None else str(value)

@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pnp.experiments.common import Request, Table
+from pnp.experiments.common import Request
 from pnp.experiments.grey import grey_image
 from pnp.io.figures import figure
+from pnp.io.tables import Table
 from pnp.operators import Blur
 from pnp.operators.wavelet import Wavelet
 from pnp.optics import load_kernel

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from pnp.compression.codec import decode, encode
 from pnp.compression.options import CompressOptions
-from pnp.experiments.common import Request, Table
+from pnp.experiments.common import Request
 from pnp.experiments.grey import find, grey_image
 from pnp.experiments.ipiano_denoising import denoising
 from pnp.io.figures import figure
+from pnp.io.tables import Table
 from pnp.solvers.ipiano import IPiano
 from pnp.terms import Differentiable, Problem
 from pnp.terms.l1 import L1

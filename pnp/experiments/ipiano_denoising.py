@@ -12,9 +12,10 @@ from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
 from pnp.experiments.cases import Case
-from pnp.experiments.common import Request, Table
+from pnp.experiments.common import Request
 from pnp.experiments.grey import grey_image
 from pnp.io.figures import figure
+from pnp.io.tables import Table
 from pnp.solvers import Result, solve
 from pnp.solvers.ipiano import IPiano
 from pnp.solving.quality import psnr

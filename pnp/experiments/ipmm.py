@@ -12,8 +12,9 @@ from torch import Tensor
 
 from pnp.errors import notes
 from pnp.experiments import samples
-from pnp.experiments.common import Request, Table, sample_image
+from pnp.experiments.common import Request, sample_image
 from pnp.experiments.trials import gallery, timed
+from pnp.io.tables import Table
 from pnp.model.holes import fill_holes
 from pnp.operators import Blur, Mask
 from pnp.restoration.arrays import degrade, restore
@@ -72,11 +73,9 @@ def _deblurring(request: Request, preset: dict[str, Any], source: Source) -> Tab
         )
         gamma = min(rho / nu, 50)
         result = timed(problem, IPMM(gamma, gamma, min(gamma, 10)), data, preset["sweeps"])
-        photographed = degrade(clean, noise=share, **model)
-        periodic, default = (
-            restore(x, boundary=boundary, device=str(request.device), **model).image
-            for x, boundary in ((data, "periodic"), (photographed, "open"))
-        )
+        photographed, device = degrade(clean, noise=share, **model), str(request.device)
+        periodic = restore(data, boundary="periodic", device=device, **model).image
+        default = restore(photographed, device=device, **model).image
         images = {"observed": data, "the paper's settings": result.x, "default flags": default}
         gallery(request.output / f"{name}-{blur}-{round(100 * share)}.png", clean, images)
         ours = [psnr(x[0], clean[0]) for x in (result.x, periodic, default)]

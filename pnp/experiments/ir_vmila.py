@@ -12,18 +12,18 @@ from torch import Tensor
 
 from pnp.errors import notes
 from pnp.experiments import samples
-from pnp.experiments.common import Request, Table, hardware
-from pnp.experiments.trials import gallery, timed
-from pnp.io.figures import figure
+from pnp.experiments.common import Request, hardware
+from pnp.experiments.trials import convergence, gallery, timed
 from pnp.io.images.stacks import Stack
 from pnp.io.positions import read_positions
+from pnp.io.tables import Table
 from pnp.localisation.localiser import Localiser
 from pnp.localisation.options import LocalizeOptions
 from pnp.localisation.scoring import scores
 from pnp.operators import Blur
 from pnp.optics import load_kernel
 from pnp.restoration.arrays import degrade, restore
-from pnp.solvers import GSPnP, Result, Solver
+from pnp.solvers import GSPnP, Solver
 from pnp.solvers.ir_vmila import IRVmila
 from pnp.solvers.step_rules import split_gradient
 from pnp.solving.quality import psnr
@@ -60,7 +60,8 @@ def _text(request: Request, preset: dict[str, Any]) -> Iterator[Table]:
         columns += [name, f"paper's {name}"]
     title = f"Text, on a page of our own and not the paper's image ({hardware(request.device)})"
     yield Table("text", title, columns, rows)
-    _plot_objectives(request, results)
+    curves = {name: result.history for name, result in results.items()}
+    convergence(request.output / "text-objective.png", {"text": curves})
 
     model["device"] = str(request.device)
     thorough = {"prior": "tv", "tol": 0, "max_sweeps": preset["tv_sweeps"]}
@@ -99,17 +100,6 @@ def _text_solvers(preset: dict[str, Any], data: Tensor) -> dict[str, tuple[Probl
         "ISTA backtracking": (projected, GSPnP(100 * safe)),
         "VMILAn": (projected, IRVmila(inner=1)),
     }
-
-
-def _plot_objectives(request: Request, results: dict[str, Result]) -> None:
-    least = min(result.history[-1]["objective"] for result in results.values())
-    with figure(request.output / "text-objective.png", 6.5, 4.5) as drawing:
-        axes = drawing.subplots()
-        for name, result in results.items():
-            gaps = [record["objective"] / least - 1 + 1e-7 for record in result.history]
-            axes.loglog([record["seconds"] for record in result.history], gaps, label=name)
-        axes.set(xlabel="seconds", ylabel="objective over the least one, less 1")
-        axes.legend()
 
 
 def _molecules(request: Request, preset: dict[str, Any]) -> Table:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from pnp.blocks.grid import partition
@@ -13,9 +14,10 @@ from pnp.denoiser import Denoiser
 from pnp.errors import RunError, notes
 from pnp.experiments.baseline import rival
 from pnp.experiments.cases import Case, resized
-from pnp.experiments.common import Table, hardware, sample_image
+from pnp.experiments.common import hardware, sample_image
 from pnp.experiments.probe import Probe, network_named
 from pnp.io.figures import figure
+from pnp.io.tables import Table
 from pnp.networks.cards import relative_card
 
 _COLUMNS = ("side", "method", "blocks", "halo", "prior MB", "peak MB", "seconds", "PSNR")
@@ -86,29 +88,15 @@ def against_halo(weights: str, device: torch.device, side: int) -> Table:
 
 
 def _plot(path: Path, rows: list[tuple[Any, ...]], measure: str) -> None:
+    series: dict[str, list[tuple[Any, ...]]] = {}
+    for side, method, blocks, halo, megabytes, _, seconds, psnr in rows:
+        label = f"{side}², {method}" + ("" if halo is None else f", halo {halo}")
+        series.setdefault(label, []).append((blocks, megabytes, seconds, psnr))
+    titles = (f"the prior's MB, from\n{measure}", "seconds a sweep", "PSNR (dB)")
     with figure(path, 11, 3.4) as drawing:
-        axes = drawing.subplots(1, 3)
-        labels = (f"the prior's MB, from\n{measure}", "seconds a sweep", "PSNR (dB)")
-        for axis, column, label in zip(axes, (4, 6, 7), labels, strict=True):
-            for index, side in enumerate(dict.fromkeys(row[0] for row in rows)):
-                own = [row for row in rows if row[0] == side and row[7] is not None]
-                halos = list(dict.fromkeys(row[3] for row in own if row[3] is not None)) or [None]
-                for halo, marker in zip(halos, "os^vD*" * len(halos), strict=False):
-                    points = [(row[2], row[column]) for row in own if row[3] in (None, halo)]
-                    axis.plot(
-                        *zip(*points, strict=True),
-                        f"C{index}-{marker}",
-                        label=f"{side}², halo {halo}",
-                    )
-                for row in rows:
-                    if row[0] == side and row[7] is None and column == 4:
-                        axis.axhline(
-                            row[4], color=f"C{index}", linestyle=":", label=f"{side}², {rival()}"
-                        )
-            axis.set(
-                xscale="log",
-                xlabel="blocks",
-                title=label,
-                yscale="linear" if column == 7 else "log",
-            )
-        axes[0].legend(fontsize="small")
+        for column, axis in enumerate(drawing.subplots(1, 3), 1):
+            for label, points in series.items():
+                axis.plot(*np.array(points, float).T[[0, column]], "o-", label=label)
+            scale = "linear" if column == 3 else "log"
+            axis.set(xscale="log", xlabel="blocks", title=titles[column - 1], yscale=scale)
+        drawing.axes[0].legend(fontsize="small")

@@ -16,9 +16,10 @@ from pnp.denoiser import Denoiser
 from pnp.errors import notes
 from pnp.experiments.baseline import best_seconds, rival, their_denoiser, their_dpir, their_gs_pnp
 from pnp.experiments.cases import Case, resized, shake_kernel
-from pnp.experiments.common import Table, hardware, sample_image
+from pnp.experiments.common import hardware, sample_image
 from pnp.experiments.probe import RANDOM_OFFICIAL, Probe, network_named
-from pnp.io.figures import figure
+from pnp.experiments.trials import convergence
+from pnp.io.tables import Table
 from pnp.restoration.reports import write_report
 from pnp.solvers.driver import Record
 
@@ -46,7 +47,8 @@ def run(sizes: Sequence[int], weights: str, device: torch.device, output: Path) 
     ]
     results = {"hardware": hardware(device), "rival": rival(), "gradients": gradients}
     write_report(output / "benchmark.json", {"version": 1, **results, "races": races})
-    _plot(output / "benchmark.png", races)
+    curves = {r["problem"]: {n: r[n]["history"] for n in ("deepinv", *SOLVERS)} for r in races}
+    convergence(output / "benchmark.png", curves)
     yield _speed_table(races, hardware(device))
     yield _quality_table(races)
     rows = [[r["problem"], r["deepinv"]["sweeps"], r["auto"]["passes"]] for r in races]
@@ -169,18 +171,3 @@ def _quality_table(races: list[dict[str, Any]]) -> Table:
     columns = [f"{name} {unit}" for name in (*rivals, *_EFFORTS) for unit in ("dB", "s")]
     title = "Each to its own stop, and the speed-up of our first --effort to equal its PSNR"
     return Table("quality", title, ["problem", *columns, *(f"over {r}" for r in rivals)], rows)
-
-
-def _plot(path: Path, races: list[dict[str, Any]]) -> None:
-    rows, names = len(races) // len(_PROBLEMS), ("deepinv", *SOLVERS)
-    with figure(path, 12, 3.3 * rows) as drawing:
-        for axis, race in zip(drawing.subplots(rows, len(_PROBLEMS)).flat, races, strict=True):
-            least = min(race[name]["history"][-1]["objective"] for name in names) * (1 - 1e-6)
-            for name in names:
-                seconds, objectives = zip(
-                    *((r["seconds"], r["objective"]) for r in race[name]["history"]), strict=True
-                )
-                axis.semilogy(seconds, [value - least for value in objectives], label=name)
-            axis.axhline(race["target"] - least, color="grey", linestyle=":")
-            axis.set(title=race["problem"], xlabel="seconds", ylabel="objective above its least")
-        drawing.axes[0].legend()

@@ -15,11 +15,11 @@ import torch
 
 import pnp
 from pnp.errors import muted, notes
-from pnp.experiments.common import Table, hardware
+from pnp.experiments.common import hardware
 from pnp.experiments.specimens import SPECIMENS, VOXEL, Specimen, simulate, star_field
 from pnp.io.figures import figure
+from pnp.io.tables import Table
 from pnp.operators import Blur
-from pnp.restoration.plot import show_volumes
 from pnp.restoration.reports import write_report
 
 Curve = list[tuple[float, float]]
@@ -93,10 +93,7 @@ def _race(specimen: Specimen, device: torch.device, picture: Path) -> dict[str, 
     settings: dict[str, Any] = {"device": str(device), "voxel": (VOXEL[1], VOXEL[0]), "axes": "ZYX"}
     with muted():
         flat = pnp.restore(observed, kernel=psf[len(psf) // 2], prior="roughness", **settings).image
-        curves["pnp"], image = _ours(specimen, settings)
-    with figure(picture, 7, 7.6) as drawing:
-        axes = drawing.subplot_mosaic([["before", "after"], ["in", "out"]])
-        show_volumes(axes, torch.from_numpy(observed), torch.from_numpy(image), VOXEL[0] / VOXEL[1])
+        curves["pnp"] = _ours(specimen, settings, picture)
     return {
         "input": specimen.psnr(observed),
         "planes": specimen.psnr(flat),
@@ -105,7 +102,7 @@ def _race(specimen: Specimen, device: torch.device, picture: Path) -> dict[str, 
     }
 
 
-def _ours(specimen: Specimen, settings: dict[str, Any]) -> tuple[Curve, np.ndarray]:
+def _ours(specimen: Specimen, settings: dict[str, Any], picture: Path) -> Curve:
     """The clock runs from the call on, and stops only for scoring."""
     curve: Curve = []
     began = time.perf_counter()
@@ -116,9 +113,10 @@ def _ours(specimen: Specimen, settings: dict[str, Any]) -> tuple[Curve, np.ndarr
         curve.append((now - began, specimen.psnr(image)))
         began += time.perf_counter() - now
 
-    image = pnp.restore(specimen.observed, kernel=specimen.psf, callback=score, **settings).image
-    score(image, {})
-    return curve, image
+    result = pnp.restore(specimen.observed, kernel=specimen.psf, callback=score, **settings)
+    score(result.image, {})
+    result.plot(picture)
+    return curve
 
 
 def _photometry(device: torch.device, picture: Path) -> Table:

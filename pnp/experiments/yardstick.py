@@ -15,8 +15,8 @@ import tifffile
 from numpy.random import Generator
 from PIL import Image
 
-from pnp.experiments.common import Table
 from pnp.experiments.specimens import SPECIMENS, simulate
+from pnp.io.tables import Table
 from pnp.restoration.files import restore_file
 from pnp.restoration.jobs import Job
 from pnp.restoration.options import FileOptions

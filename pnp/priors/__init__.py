@@ -20,6 +20,8 @@ PRIORS = {
     "lowrank": "low_rank:LowRank",
     "roughness": "roughness:Smoothness",
 }
+PRIORS_FLAGS = ("weights", "activation", "sigma", "blocks", "halo", "isotropic")
+"""Those that only some priors take."""
 
 
 def make_prior(name: str, settings: PriorSettings, device: torch.device) -> Prior:

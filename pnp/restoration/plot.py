@@ -40,7 +40,7 @@ def draw(drawing: Figure, comparison: Comparison, report: dict[str, Any]) -> Non
         _show(axes["after"], _overview(after), "after")
     elif after.ndim == 4:
         voxel = comparison.before and comparison.before.layout.imaging.voxel
-        show_volumes(axes, before[0], after[0], voxel[0] / voxel[2] if voxel and voxel[0] else 1)
+        _show_volumes(axes, before[0], after[0], voxel[0] / voxel[2] if voxel and voxel[0] else 1)
     else:
         _show_images(axes, before, after)
     _show_curve(axes["curve"], report)
@@ -71,7 +71,7 @@ def _show_curve(axis: Any, report: dict[str, Any]) -> None:
         twin.set_ylabel("PSNR (dB)", color="tab:orange")
 
 
-def show_volumes(axes: dict[str, Any], before: Tensor, after: Tensor, z_step: float) -> None:
+def _show_volumes(axes: dict[str, Any], before: Tensor, after: Tensor, z_step: float) -> None:
     """The xy and xz sections through the light's middle, each at its own contrast."""
     light = after.nan_to_num().sub_(after.nanmedian()).clamp_min_(0).square_()
     plane, row = (

@@ -22,7 +22,7 @@ from pnp.model.optics import Optics, spoken_size
 from pnp.model.stated import Stated
 from pnp.operators import Box
 from pnp.optics import Imaging, load_grid, load_psf
-from pnp.priors import make_prior
+from pnp.priors import PRIORS_FLAGS, make_prior
 from pnp.priors.base import Prior, PriorSettings
 from pnp.restoration.options import ModelOptions, Options
 from pnp.runtime import distributed
@@ -30,7 +30,6 @@ from pnp.runtime.memory import used_bytes
 from pnp.solving.settings import PHILA, SolverSettings
 
 T = TypeVar("T")
-_PRIORS_FLAGS = ("weights", "activation", "sigma", "blocks", "halo", "isotropic")
 
 
 class Restorer:
@@ -102,7 +101,7 @@ class Restorer:
         )
         prior = make_prior(name, settings, self.device)
         taken = (*prior.flags, *(["blocks"] if options.solver in PHILA else []))
-        for own in _PRIORS_FLAGS:
+        for own in PRIORS_FLAGS:
             if own not in taken and getattr(options, own) is not None:
                 raise InputError(f"{flag(own)} has no meaning for this prior; drop it")
         return prior

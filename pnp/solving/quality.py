@@ -1,15 +1,19 @@
-"""PSNR and SSIM of C×H×W images on the unit scale."""
+"""PSNR, SSIM and LPIPS of C×H×W images on the unit scale."""
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 
 from torch import Tensor
 
+from pnp.errors import RunError
 from pnp.runtime.devices import dot
 
 _STRIP = 256
 _WINDOW = 7
+_ALEXNET_SIDE = 31
 
 
 def psnr(image: Tensor, reference: Tensor) -> float:
@@ -37,6 +41,30 @@ def ssim(image: Tensor, reference: Tensor) -> float | None:
             _STRIP, rows - top
         )
     return float(total / rows)
+
+
+def lpips(image: Tensor, reference: Tensor) -> float | None:
+    """Of 1×C×H×W images; None unless they are grey or RGB, and large enough for AlexNet."""
+    if image.shape[1] not in (1, 3) or min(image.shape[-2:]) < _ALEXNET_SIDE:
+        return None
+    pair = (x.float().cpu().clamp(0, 1).expand(-1, 3, -1, -1) for x in (image, reference))
+    return lpips_network()(*pair).item()
+
+
+@functools.cache
+def lpips_network() -> Callable[..., Tensor]:
+    """TorchMetrics' LPIPS on AlexNet, whose weights torchvision downloads once."""
+    try:
+        from torchmetrics.image.lpip import LearnedPerceptualImagePatchSimilarity
+
+        return LearnedPerceptualImagePatchSimilarity("alex", normalize=True)
+    except ImportError as error:
+        raise RunError("LPIPS needs its extra: pip install 'pnp-restore[lpips]'") from error
+    except OSError as error:
+        raise RunError(
+            f"LPIPS needs AlexNet's weights, which could not be fetched ({error}); "
+            "run it once with a connection, or copy them into TORCH_HOME"
+        ) from error
 
 
 def scores(image: Tensor, reference: Tensor | None) -> dict[str, float | None]:

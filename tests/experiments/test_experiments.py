@@ -8,8 +8,8 @@ import skimage.data
 import torch
 from PIL import Image
 
-from pnp.experiments import block_phila, cases, speed, tuning
-from pnp.experiments.common import Table
+from pnp.experiments import block_phila, evaluation, speed, tuning
+from pnp.io.tables import Table
 from pnp.networks.cards import load_model
 from pnp.priors.rules import default_weights
 
@@ -46,6 +46,7 @@ def test_blocks_take_less_memory_than_deepinv(cli):
     assert errors[-1] < 1e-5 < 1e-2 < errors[0]
 
 
+@pytest.mark.slow
 def test_reproducing_block_phila_resumes(cli, monkeypatch):
     monkeypatch.setattr(
         block_phila, "against_blocks", lambda *arguments: Table("memory", "", ["a"], [])
@@ -55,7 +56,7 @@ def test_reproducing_block_phila_resumes(cli, monkeypatch):
     table = rows("out/deblurring.csv")
     assert status == 0 and len(table) == 17 and table[0]["paper dB"] == "28.52"
     assert float(table[1]["final dB"]) > float(table[8]["final dB"])
-    monkeypatch.setattr(cases.Case, "run", None)
+    monkeypatch.setattr(evaluation, "restore", None)
     assert cli(*command)[:2] == (0, first)
 
 
@@ -73,6 +74,7 @@ def test_a_rule_is_recovered_from_its_surveys():
         assert rule == pytest.approx(best["deblur"][name], abs=0.011)
 
 
+@pytest.mark.slow
 def test_tuning_writes_a_model_with_new_rules(cli):
     Path("images").mkdir()
     Image.fromarray(skimage.data.astronaut()).save("images/a.png")
@@ -86,6 +88,7 @@ def test_tuning_writes_a_model_with_new_rules(cli):
 def test_a_long_run_that_enlarges_on_the_papers_problem_keeps_its_quality():
     clean = torch.tensor(skimage.data.logo()[200:248, 120:168, :3] / 255).float().permute(2, 0, 1)
     model = {"kernel": "gaussian:1.6", "noise": 0.03, "scale": 2, "sampling": "corner"}
-    case = cases.Case.of(clean[None], solver="phila-v3", **model)
-    curve = [record["psnr"] for record in case.run(track=True, max_sweeps=80, tol=0).history]
+    method = {"solver": "phila-v3", "max_sweeps": 80, "tol": 0}
+    run = evaluation.Evaluation().run(clean[None], model | {"boundary": "periodic"}, method)
+    curve = [record["psnr"] for record in run["history"]]
     assert curve[-1] > max(curve) - 0.3
