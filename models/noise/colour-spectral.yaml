@@ -1,4 +1,4 @@
 version: 1
 source:
   file: colour-spectral.safetensors
-  sha256: 01589fba1ba51f7bf94c097e798574aa7302a8af89fef37fd349d442cbc3bf88
+  sha256: a149acc48a1d96f4ced4a5ac99a3c36797564acfdb2734ad9e06d73952b1499f

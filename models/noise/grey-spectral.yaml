@@ -1,4 +1,4 @@
 version: 1
 source:
   file: grey-spectral.safetensors
-  sha256: 3f952f4519fce7bb4d5d1bac2d7d84776ea85dc2fca6c44f4be0b6f865cc8f95
+  sha256: 6dab656de030b2473b0da6f79a01d256bcc1582e1426d8b8c54af18ba3bce72f

@@ -1,4 +1,4 @@
 version: 1
 source:
   file: reader.safetensors
-  sha256: 91241a30a9261758cfcc993d195a3503aee4784645417904f6640125d4bc803d
+  sha256: c0c09cfe944e275cd6d3b8db440bbaa36fba2aa480c5d1283351e4655235a220
