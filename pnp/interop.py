@@ -9,11 +9,14 @@ from torch import Tensor
 
 from pnp.errors import InputError, RunError, notes, out_of_memory
 from pnp.operators import Operator
+from pnp.operators.function import Function
+from pnp.operators.packed import as_real
 from pnp.runtime.devices import dot
 
 __all__ = ["Physics", "as_operator", "as_prior"]
 
 _PROBES = 3
+_SEEDS = 7_654_321  # far from those that a caller drew the noise with
 _ROUGH, _WRONG = 1e-2, 0.2  # relative errors of an adjoint
 _SOLVED = 1e-3
 
@@ -26,34 +29,90 @@ def import_deepinv() -> Any:
     return deepinv
 
 
-def as_operator(thing: Any, like: Any) -> Operator:
-    """Our `Operator` or a deepinv `LinearPhysics`, as an operator that gives data such as `like`.
+class WrongShape(InputError):
+    """The data are not laid out as the operator gives them."""
+
+
+def as_operator(thing: Any, like: Any, start: Tensor | None = None) -> Operator:
+    """Our `Operator`, a deepinv physics or a function, as an operator that gives data such as
+    `like`. A function or a nonlinear physics takes images such as `start`, or else such as `like`.
 
     Its adjoint, and any closed-form solve that it claims, are tested on random images first.
     """
-    if not isinstance(thing, Operator) and not hasattr(thing, "A_adjoint"):
+    physics = hasattr(thing, "A_dagger")
+    if not isinstance(thing, Operator) and not callable(thing):
         kind = type(thing).__name__
-        raise InputError(f"expected a pnp Operator or a deepinv LinearPhysics, and got {kind}")
-    operator = thing if isinstance(thing, Operator) else Physics(thing)
-    data = operator.observation(like) if isinstance(operator, Physics) else like
+        raise InputError(f"expected a pnp Operator, a deepinv physics or a function; got {kind}")
+    if physics and isinstance(thing, import_deepinv().physics.LinearPhysics):
+        thing = Physics(thing)
+    data = thing.observation(like) if isinstance(thing, Physics) else like
+    if not isinstance(data, Tensor) or not data.numel():
+        raise InputError("the data must be an array or a tensor that is not empty")
+    own, data = isinstance(thing, Operator), data.nan_to_num(0, 0, 0)
+    hint = "" if own or start is not None else "; give a start of the image's shape"
     try:
-        image = operator.adjoint(data)
-        shape = operator.apply(image).shape
-    except (RuntimeError, IndexError, AssertionError) as error:
+        image = thing.adjoint(data) if own else data if start is None else start.to(data.device)
+        operator = thing if own else Function(thing.A if physics else thing, image)
+        made = operator.apply(image)
+    except InputError:
+        raise
+    except (RuntimeError, IndexError, AssertionError, ValueError) as error:
         if out_of_memory(error):
             raise
-        raise InputError(f"the operator fails on data of {tuple(data.shape)}: {error}") from error
-    if shape != data.shape:
-        raise InputError(f"the operator gives data of {tuple(shape)}, not {tuple(data.shape)}")
-    if not isinstance(operator, Physics):  # which has tested itself in `apply`
+        words = f"the operator fails on data of {tuple(data.shape)}: {error}"
+        raise WrongShape(words + hint) from error
+    if (made.shape, made.is_complex()) != (data.shape, data.is_complex()):
+        kinds = [f"{t.dtype} data of {tuple(t.shape)}" for t in (made, data)]
+        raise WrongShape(f"the operator gives {kinds[0]}, not {kinds[1]}{hint}")
+    if not own:
+        operator.linear = _is_linear(operator, image)
+    elif not isinstance(operator, Physics):  # which has tested itself in `apply`
         _check_adjoint(operator, image, name := type(operator).__name__)
         if operator.exact and not _solves(operator, image):
             raise InputError(f"{name}.solve does not invert I + step·AᵀA; set exact = False")
     return operator
 
 
+def in_two_channels(physics: Any, data: Any) -> tuple[Any, bool]:
+    """Complex k-space as deepinv's MRI takes it, and whether it had to be converted."""
+    if not (isinstance(data, Tensor) and data.is_complex() and hasattr(physics, "im_to_kspace")):
+        return data, False
+    coils = physics.coil_maps.shape[1:2] if hasattr(physics, "coil_maps") else ()
+    if data.shape[-len(sides := (*coils, *physics.mask.shape[2:])) :] != sides:
+        raise InputError(f"expected k-space whose last axes are {sides}; got {tuple(data.shape)}")
+    return torch.stack([part.reshape(-1, *sides) for part in (data.real, data.imag)], 1), True
+
+
+def stated_noise(physics: Any, data: Any, ones: Tensor) -> tuple[dict[str, float], Tensor]:
+    """A physics' noise model as keywords of `restore`, and the weight of each real sample that
+    makes the noise even. Without a model that we know, there are no keywords."""
+    model = getattr(physics, "noise_model", None)
+    if type(model).__name__ in ("PoissonNoise", "PoissonGaussianNoise"):
+        gain, read = (torch.as_tensor(getattr(model, name, 0.0)) for name in ("gain", "sigma"))
+        if not getattr(model, "normalize", True):
+            raise InputError("multiply the counts by the gain, and set the noise's normalize")
+        return {"gain": gain.mean().item(), "read_noise": read.mean().item()}, ones
+    stacked = not isinstance(data, Tensor)
+    members = zip(physics.physics_list, data, strict=True) if stacked else [(physics, data)]
+    parts = [_deviations(getattr(member, "noise_model", None), y) for member, y in members]
+    deviations = torch.cat([part.reshape(len(part), -1) for part in parts], 1).view_as(ones)
+    if not (level := deviations.nanmedian().item()) > 0 or (deviations == 0).any():
+        return {}, ones
+    return {"noise": level}, level / deviations
+
+
+def _deviations(model: Any, y: Tensor) -> Tensor:
+    """Each real sample's standard deviation, or 0 if it is not known."""
+    name, real = type(model).__name__, as_real(y)
+    if name == "LogPoissonNoise":
+        return (model.mu * real / 2).exp() / (model.mu * model.N0**0.5)
+    sigma = model.sigma.to(real) if name == "GaussianNoise" else real.new_zeros(())
+    sigma = sigma / 2**0.5 if y.is_complex() else sigma
+    return sigma[(...,) + (None,) * (real.ndim - sigma.ndim)].expand_as(real)
+
+
 class Physics(Operator):
-    """A deepinv `LinearPhysics` that maps real images to real measurements, as our operator.
+    """A deepinv `LinearPhysics` as our operator.
 
     Its own prox is used where that is a closed form and passes a test, and conjugate gradients
     otherwise. `exact` overrides the guess, for a subclass whose `prox_l2` is one. The measurements
@@ -112,13 +171,33 @@ class Physics(Operator):
 
 def _owned(result: Any) -> Tensor:
     """A copy, because a physics may return its argument and solvers write into results."""
-    if not isinstance(result, Tensor) or result.is_complex():
-        raise InputError("the physics must map a real tensor to real tensors")
+    if not isinstance(result, Tensor):
+        raise InputError("the physics must map a tensor to tensors")
     return result.detach().clone(memory_format=torch.contiguous_format)
 
 
-def _noise(like: Tensor, seed: int) -> Tensor:
-    return torch.randn(like.shape, generator=torch.Generator().manual_seed(seed)).to(like)
+def probe(like: Tensor, seed: int = 1) -> Tensor:
+    """White noise, the same on every call and device."""
+    kind = torch.complex64 if like.is_complex() else torch.float32
+    random = torch.Generator().manual_seed(_SEEDS + seed)
+    return torch.randn(like.shape, generator=random, dtype=kind, device="cpu").to(like)
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return dot(as_real(a), as_real(b))
+
+
+@torch.no_grad()
+def _is_linear(operator: Operator, like: Tensor) -> bool:
+    """By superposition, at the image's own size."""
+    size = like.abs().max().item() or 1.0
+    x, y = size * probe(like, 0), size * probe(like, 1)
+    try:
+        whole = operator.apply(x - 2 * y)
+        error = whole - operator.apply(x) + 2 * operator.apply(y)
+    except (ValueError, AssertionError):  # it has a domain
+        return False
+    return bool(error.norm() < _SOLVED / 10 * whole.norm())
 
 
 @torch.no_grad()
@@ -126,14 +205,14 @@ def _check_adjoint(operator: Operator, like: Tensor, name: str) -> None:
     """Compare ⟨Ax, y⟩ with ⟨x, Aᵀy⟩, for y = Ax and for unrelated y, each on its usual scale."""
     errors = []
     for seed in range(_PROBES):
-        x = _noise(like, seed)
+        x = probe(like, seed)
         image = operator.apply(x)
-        y = _noise(image, _PROBES + seed) if seed else image
+        y = probe(image, _PROBES + seed) if seed else image
         if (back := operator.adjoint(y)).shape != x.shape:
             shapes = tuple(back.shape), tuple(x.shape)
             raise InputError(f"{name}'s adjoint gives the shape {shapes[0]}, and not {shapes[1]}")
-        scale = image.norm() if seed else dot(image, image)
-        errors.append((dot(image, y) - dot(x, back)).abs() / scale.clamp_min(1e-30))
+        scale = image.norm() if seed else _inner(image, image)
+        errors.append((_inner(image, y) - _inner(x, back)).abs() / scale.clamp_min(1e-30))
     error = torch.stack(errors).max().item()
     if not error <= _WRONG:
         raise InputError(f"{name}'s adjoint is wrong: ⟨Ax, y⟩ differs from ⟨x, Aᵀy⟩; correct it")
@@ -148,7 +227,7 @@ def _check_adjoint(operator: Operator, like: Tensor, name: str) -> None:
 @torch.no_grad()
 def _solves(operator: Operator, like: Tensor) -> bool:
     """Whether `solve` inverts I + step·AᵀA, at a step that gives both terms a say."""
-    rhs = _noise(like, 0)
+    rhs = probe(like, 0)
     step = 2 * (rhs.norm() / operator.adjoint(operator.apply(rhs)).norm().clamp_min(1e-12)).item()
     x = operator.solve(rhs, step)
     if x.shape != rhs.shape:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from pnp import likelihoods
 from pnp.errors import InputError, notes
-from pnp.estimation import levels
+from pnp.estimation import levels, measured
 from pnp.estimation.blind import find_kernel
 from pnp.estimation.boundary import with_boundary
 from pnp.estimation.kernel_fit import with_kernel_fit
@@ -89,7 +89,7 @@ def _parts(
     the four colours of a mosaic."""
     data, source = observation.data, observation.source
     free = not (stated.literal or stated.together)
-    if data.ndim == 4 and data.shape[1] == 1 and free and optics.operator is None:
+    if data.ndim == 4 and data.shape[1] == 1 and free:
         if source.mosaic and optics.blurred:
             raise InputError(
                 "this is a colour sensor's mosaic; demosaic it before a --kernel or --scale"
@@ -109,8 +109,10 @@ def _parts(
 def _with_noise(observation: Observation, part: Part, optics: Optics, stated: Stated) -> _Part:
     defects = find_defects(observation, optics, stated)
     validity = find_validity(observation, defects)
-    units, step = Units(levels=observation.source.levels), 0.0
-    if not stated.literal:
+    units, step, guess = Units(levels=observation.source.levels), 0.0, None
+    if optics.operator is not None:
+        optics, units, guess = measured.calibrate(observation.data, optics, stated)
+    elif not stated.literal:
         values = some_values(observation.data, validity.missing)
         units = units if stated.raw else Units(*levels.contrast(values), units.levels)
         black = units.levels.to_unit(0.0)
@@ -120,7 +122,9 @@ def _with_noise(observation: Observation, part: Part, optics: Optics, stated: St
     seen = _evidence(observation, validity, units, optics, step)
     counts, points = _is_measurement(seen, observation, optics, stated)
     name = stated.noise_model or ("poisson" if counts else None)
-    if name is None or likelihoods.noise_model(name).reads(stated):
+    if guess is not None:
+        seen = measured.with_residual(seen, optics, guess, stated)
+    if seen.reading is None and (name is None or likelihoods.noise_model(name).reads(stated)):
         seen = _read(seen, observation, optics)
     name = name or ("camera" if observation.source.blocks else noise_model(seen.read))
     if name == "poisson" and stated.gamma == "srgb" and optics.blurred:
@@ -149,6 +153,7 @@ def _with_noise(observation: Observation, part: Part, optics: Optics, stated: St
         points=points,
         bounds=stated.bounds
         and Bounds(*map(units.level_of, map(units.levels.to_unit, stated.bounds))),
+        guess=guess,
         facts=facts,
     )
     return _Part(degradation, seen)

@@ -56,8 +56,9 @@ def footprint(work: Workload, plan: Plan) -> float:
         spectra = 6.0 * math.prod(blur.grid if isinstance(blur, Blur) else geometry.shape)
         floats = _FRAGMENTS * ((2 * plan.history + 13) * pixels + spectra) + 3.5 * pixels
         return floats * like.element_size() * (like.shape[1] if len(geometry.shape) == 2 else 1)
-    image = like.shape[1] * plane
-    data, masks = image / optics.scale**2, (image / optics.scale**2 + image + plane) / 4
+    batch = (geometry.planes or (1,))[0]  # a caller's operator takes its images together
+    image, data = batch * like.shape[1] * plane, work.blank.numel() * like.element_size()
+    masks = (data + image + plane) / 4
     spectra, fft = (1.5, 1.2 if pixels >= LARGE else 3.2) if optics.blurred else (0, 1)
     spectra, fft = spectra * plane, fft * plane
     iterative = 4 * plane + fft  # conjugate gradients, or a likelihood, on one plane
@@ -82,4 +83,4 @@ def footprint(work: Workload, plan: Plan) -> float:
     starting = (4 * image + data if anchored else 2 * image) + iterative
     images += max(anchored * image + max(map(held, solvers)), starting)
     images *= _FRAGMENTS if plane < _HEAP_LIMIT else 1
-    return prior.network_bytes(geometry, like, plan) + images
+    return batch * prior.network_bytes(geometry, like, plan) + images

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,9 @@ import torch
 from torch import Tensor
 
 from pnp.errors import InputError, notes
-from pnp.interop import Physics, as_operator
 from pnp.io.images.levels import UNIT, Levels, find_levels
 from pnp.io.images.picture import Axes
 from pnp.io.images.raster import Clipping
-from pnp.operators import Operator
 
 _MOST_CHANNELS = 8  # more, beside a side of at most 4, means that the axes are mixed up
 _DEPTHS = {"8": torch.uint8, "16": torch.uint16}
@@ -27,7 +24,6 @@ class Stack:
     Pages that an operator takes `together` count as one.
     """
 
-    operator: Operator | None = None
     axes: Axes = ()
     together = False
 
@@ -122,33 +118,6 @@ class Stack:
             return stack[(0,) * (4 - self._image.ndim)]
         array = stack[0].permute(1, 2, 0).contiguous().numpy()
         return array if self._image.ndim == 3 else array[..., 0]
-
-
-class Measurements(Stack):
-    """The data of a caller's own operator: one page of any shape, whose values stay as they are."""
-
-    together = True
-
-    def __init__(self, data: Any, operator: object) -> None:
-        self._image = torch.empty(0, device="cpu")
-        if isinstance(data, np.ndarray):
-            array, data = data, torch.from_numpy(data.astype(np.float32))
-            self._image = np.empty(0)
-            with contextlib.suppress(InputError):  # it is a picture if the operator makes one
-                picture = Stack(array.astype(np.float32)).pages
-                self.operator, data = as_operator(operator, picture), picture
-        self.operator = self.operator or as_operator(operator, data)
-        data = self.operator.observation(data) if isinstance(self.operator, Physics) else data
-        if not isinstance(data, Tensor) or data.is_complex() or not data.numel():
-            raise InputError("an operator's data must be real; stack the parts of complex numbers")
-        self.pages, self.levels = data.detach(), UNIT
-        self.dtype = torch.float64 if data.dtype == torch.float64 else torch.float32
-
-    def like_input(self, pages: list[Tensor], depth: str = "same", clip: bool = False) -> Any:
-        """The operator's input, as B×C×H×W; or as H×W(×C) for an array."""
-        if isinstance(self._image, Tensor):
-            return pages[0]
-        return pages[0][0].permute(1, 2, 0).squeeze(2).contiguous().numpy()
 
 
 def _tensor_levels(stack: Tensor) -> Levels:

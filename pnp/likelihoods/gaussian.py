@@ -24,6 +24,6 @@ class Gaussian(Noise):
 
     def data_term(self, samples: Samples, lean: bool) -> Term:
         if (light := samples.light) is None:
-            return samples.least_squares(lean)
+            return samples.squares(lean)
         loss, weights = squares_in(light), samples.weights()
         return Likelihood(samples.operator, samples.data, loss, light, weights, samples.clipped)

@@ -59,6 +59,7 @@ class Degradation:
     The blur acted on the `light` that the values encode. An unsharp mask of the amount
     `sharpening` came last. The image `counts` photons, whose sum is to be kept, and may be of
     `points` on a plain sky. `bounds` are the user's, in `units`. `facts` go into the report.
+    Data that are no image come with a `guess` at it.
     """
 
     optics: Optics
@@ -77,6 +78,7 @@ class Degradation:
     counts: bool = False
     points: bool = False
     bounds: Bounds | None = None
+    guess: Tensor | None = None
     facts: Mapping[str, Any] = field(default_factory=dict)
 
     @property

@@ -50,7 +50,8 @@ class Reading(NamedTuple):
 @dataclass(frozen=True)
 class Evidence:
     """An image in its `units`, with the `step` between its values. The noise has been read unless
-    it is stated. `denoising`: there is no blur to undo, and no hole to fill."""
+    it is stated. `denoising`: there is no blur to undo, and no hole to fill. `gain` is the
+    operator's norm."""
 
     data: Tensor
     missing: Tensor | None
@@ -58,6 +59,7 @@ class Evidence:
     denoising: bool = True
     step: float = 0.0
     reading: Reading | None = None
+    gain: float = 1.0
 
     @property
     def read(self) -> Reading:
@@ -167,14 +169,15 @@ class Noise:
 
 def stated_level(seen: Evidence, stated: Stated) -> float | None:
     """No solver can take a noise of 0."""
+    floor = LEAST_LEVEL / 2 * seen.gain
     if stated.noise == 0:
-        notes.info("noise: using the floor of %.3g for 0", LEAST_LEVEL / 2 * seen.units.span)
-    return None if stated.noise is None else stated.noise / seen.units.span or LEAST_LEVEL / 2
+        notes.info("noise: using the floor of %.3g for 0", floor * seen.units.span)
+    return None if stated.noise is None else stated.noise / seen.units.span or floor
 
 
 def floored(level: float, seen: Evidence) -> float:
     """Undoing a blur amplifies the rounding of the samples too, and the kernel's least error."""
-    floor = 1e-7 if seen.denoising else max(LEAST_LEVEL, seen.step / 12**0.5)
+    floor = 1e-7 if seen.denoising else max(LEAST_LEVEL * seen.gain, seen.step / 12**0.5)
     if level < floor and not seen.denoising:
         notes.info("noise: next to none is seen; using the floor for clean images")
     return max(level, floor)

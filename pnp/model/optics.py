@@ -6,13 +6,14 @@ import functools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from pnp.errors import InputError
+from pnp.interop import probe
 from pnp.operators import Blur, Box, Identity, Operator, Reduction
 from pnp.operators.conjugate import solve_in_place
+from pnp.operators.function import Function
 from pnp.operators.reduction import cubic
 from pnp.operators.varying import VaryingBlur
 from pnp.optics import Kernel
@@ -200,16 +201,18 @@ class Optics:
 
 
 def _measured(operator: Operator, data: Tensor) -> Geometry:
-    """Of a caller's own operator, whose data may have any shape."""
-    x = operator.adjoint(data)
-    if x.ndim != 4 or x.is_complex():
-        raise InputError(f"the operator must act on real B×C×H×W images, not {tuple(x.shape)}")
-    if not (gain := operator.norm_bound(x)) > 0:
-        raise InputError("the operator gives zero for every image")
-    probe = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).to(x)
+    """Of a caller's own operator. A nonlinear one has the mean gain of its derivative."""
+    if isinstance(operator, Function) and not operator.linear:
+        x = operator.origin
+        gain = operator.linearised(x)[1](probe(data)).square().mean().sqrt().item()
+        if not 0 < gain < np.inf:
+            raise InputError("the operator has no slope at the start; give another start")
+        return Geometry(operator, x.shape[2:], Box.whole(x.shape[2:]), 1.0, gain, x.shape[:2])
+    x = probe(operator.adjoint(data))
+    gain = operator.norm_bound(x)
     step = 1 / (_WELL_HELD * gain**2)
-    lost = rough_dot(probe, solve_in_place(operator, probe.clone(), step, 20)) / step
-    held = 1 - (lost / rough_dot(probe, probe)).item()
+    lost = rough_dot(x, solve_in_place(operator, x.clone(), step, 20)) / step
+    held = 1 - (lost / rough_dot(x, x)).item()
     frame, planes = getattr(operator, "frame", Box.whole(x.shape[2:])), tuple(x.shape[:2])
     return Geometry(operator, tuple(x.shape[2:]), frame, held, gain, planes)
 

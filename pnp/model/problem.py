@@ -16,14 +16,11 @@ from pnp.model.quantised import Steps
 from pnp.model.samples import Samples
 from pnp.operators import Box
 from pnp.operators.base import by_planes
-from pnp.operators.conjugate import solve_in_place
 from pnp.operators.weighted import Weighted
 from pnp.terms import Term
 
 LAMP = 1.5
 """A light is a lamp from this many times white on, and is painted so bright in the first guess."""
-
-_BACKPROJECTION_STEP, _BACKPROJECTION_ITERATIONS = 100.0, 12
 
 
 @dataclass(frozen=True)
@@ -95,10 +92,8 @@ class InverseProblem:
 
     def guess(self) -> Tensor:
         """The data with their holes filled, enlarged bicubically, and continued into the margins."""
-        if self.degradation.optics.operator is not None:
-            operator, step = self.geometry.operator, _BACKPROJECTION_STEP / self.geometry.gain**2
-            pull = operator.adjoint(self.data)
-            return solve_in_place(operator, pull, step, _BACKPROJECTION_ITERATIONS)
+        if self.degradation.guess is not None:
+            return self.degradation.guess.clone()
         x = self.interpolated(self.filled())
         return x if self.lamps is None else x.masked_fill_(self.lamps, LAMP)
 

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from pnp.operators import Identity, Mask, Operator
 from pnp.operators.weighted import Weighted
-from pnp.terms import LeastSquares
+from pnp.terms import LeastSquares, Smooth
 from pnp.terms.curves import Curve, Stabiliser
+from pnp.terms.likelihood import Likelihood, squares
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,12 @@ class Samples:
         if self.missing is None:
             return self.trust
         return (~self.missing).to(self.data) * (1.0 if self.trust is None else self.trust)
+
+    def squares(self, lean: bool = False) -> Smooth:
+        """Half the squared residual, for any operator."""
+        if self.operator.linear:
+            return self.least_squares(lean)
+        return Likelihood(self.operator, self.data, squares, None, self.weights(), self.clipped)
 
     def least_squares(self, lean: bool = False) -> LeastSquares:
         operator, data = self.masked_operator, self.data

@@ -35,6 +35,9 @@ class Operator(ABC):
     planar = False
     """Whether it treats every H×W plane alone and alike."""
 
+    linear = True
+    """If not, it has no adjoint, and data terms take their gradient from `linearised`."""
+
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
         """Ax."""
@@ -42,6 +45,10 @@ class Operator(ABC):
     @abstractmethod
     def adjoint(self, y: Tensor) -> Tensor:
         """Aᵀy."""
+
+    def linearised(self, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """Ax, and the adjoint of the derivative at x."""
+        return self.apply(x), self.adjoint
 
     def solve(self, rhs: Tensor, step: float | Tensor) -> Tensor:
         """(I + step·AᵀA)⁻¹ rhs for a scalar step, or a positive definite approximation of it."""

@@ -14,6 +14,7 @@ _TRAINED = (1 / 255, 55 / 255)
 _LEAST_PASSBAND = 0.01
 # With no anchor, a smaller σ lets a long run drift into stripes.
 _UNANCHORED = {"deblur": 1.25, "enlarge": 1.5}
+_OWN_OPERATOR = 0.75  # whose longer warm start and firmer anchor allow a smaller σ
 
 
 def default_weights(
@@ -36,7 +37,8 @@ def chosen_weights(
     """The defaults, or what was asked for. The best λσ² hardly depends on σ, so λ follows it."""
     task, level = problem.task, problem.level
     strength, sigma = default_weights(rules, task, level, problem.passband, any_sigma)
-    asked = sigma
+    own = any_sigma and problem.degradation.optics.operator is not None
+    asked = sigma * _OWN_OPERATOR if own else sigma
     if any_sigma and prior.settings.literal and task in _UNANCHORED:
         asked = max(
             sigma, _UNANCHORED[task] * default_weights(rules, task, level, PASSBAND, True)[1]

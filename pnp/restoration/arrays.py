@@ -15,7 +15,7 @@ from torch import Tensor
 from pnp.errors import InputError, RunError, collected_warnings
 from pnp.execution.layout import Layout
 from pnp.execution.planning import Held
-from pnp.execution.stack import Measurements, Stack
+from pnp.execution.stack import Stack
 from pnp.execution.stored import StoredImage
 from pnp.io.images import check_distinct
 from pnp.io.images.masks import check_convention, load_mask, write_mask
@@ -36,6 +36,7 @@ from pnp.restoration.keywords import (
     explained,
     keywords_in_notes,
 )
+from pnp.restoration.measurements import Measurements
 from pnp.restoration.options import DegradeOptions, ModelOptions, Options
 from pnp.restoration.pipeline import restore_images
 from pnp.restoration.plot import save_plot
@@ -58,7 +59,7 @@ def restore(
     `kernel`, `mask` and `reference` may be arrays too, and `weights` a `Denoiser` or any module
     N(x, σ). A batch may have one kernel an image. There are four more keywords:
 
-    - `operator`, a `pnp.operators.Operator` or a deepinv `LinearPhysics`, made `image`.
+    - `operator`, a `pnp.operators.Operator`, a deepinv physics or a function, made `image`.
     - `start` is the first iterate, laid out as the result.
     - `callback(image, record)` is called after each sweep, and stops the solve by returning True.
     - `denoiser(x, sigma)`, on B×C×H×W tensors, takes the prior's place, without any guarantee.
@@ -74,8 +75,8 @@ def restore(
     check_distinct(filter(None, outputs), [*files, *side_inputs(options, config)])
     with keywords_in_notes(), collected_warnings() as warnings:
         axes, own = _axes(image, options), options.operator
-        stack = _stack(image, axes) if own is None else Measurements(image, own)
-        options = replace(options, operator=stack.operator, axes=axes)
+        stack = _stack(image, axes) if own is None else Measurements(image, options)
+        options = replace(stack.options if isinstance(stack, Measurements) else options, axes=axes)
         if options.mask is not None and options.invert_mask is None:
             check_convention(options.mask, stack.unit(0)[0].permute(1, 2, 0).cpu().numpy())
         images, report, layout, comparison = _restore(stack, options)

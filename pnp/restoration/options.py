@@ -338,6 +338,8 @@ class Options(ModelOptions):
         super().__post_init__()
         if self.operator is not None and (super().blurred or self.mask is not None):
             raise InputError("an operator takes the place of kernel, scale and mask; drop them")
+        if self.operator is not None and self.amount != 1:
+            raise InputError("an operator's data are no image to blend with; drop amount")
         if self.highlights == "clipped" and (
             self.noise_model == "impulse" or self.prior == "lowrank"
         ):
@@ -372,7 +374,7 @@ class Options(ModelOptions):
     def literal(self) -> bool:
         """Whether the model is wholly the user's, so that the values are taken as they are."""
         stated = self.noise != "auto" and self.stated_noise == "gaussian"
-        return (stated and self.boundary == "periodic") or self.operator is not None
+        return stated and self.boundary == "periodic"
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ class Restorer:
 
     def admit(self, blank: Tensor, optics: Optics, held: Held | None = None) -> Room:
         """Check that images such as `blank` suit the options and the budget, before any is read."""
-        prior = self.prior_for(blank.ndim == 5 and optics.operator is None)
+        prior = self.prior_for(blank.ndim == 5)
         if optics.deep and not prior.volumes:
             raise InputError("a volume takes --prior roughness or gs, and no impulse noise")
         check_mask(self.options, blank)
@@ -108,9 +108,10 @@ class Restorer:
 
     def _stated(self) -> Stated:
         options, prior = self.options, self.prior
-        named = options.stated_noise or ("gaussian" if prior.textured else None)
+        own = options.operator is not None
+        named = options.stated_noise or ("gaussian" if prior.textured or own else None)
         absolute = noise_model(named or "gaussian").absolute
-        chosen = options.literal or options.strength is not None or options.halo == "exact"
+        chosen = own or options.literal or options.strength is not None or options.halo == "exact"
         undecided = self._open and not chosen and options.solver == "auto"
         return replace(
             stated_model(options),
@@ -119,9 +120,9 @@ class Restorer:
             bounds=options.bounds,
             kernel_size=options.kernel_size,
             refine_kernel=options.refine_kernel,
-            literal=options.literal or absolute,
-            raw=prior.absolute,
-            linear=not prior.curved,
+            literal=options.literal or absolute or own,
+            raw=prior.absolute or (own and options.weights is not None),
+            linear=own or not prior.curved,
             counts=None if undecided else prior.counting,
             together=options.callback is not None or options.weights is not None,
         )

@@ -5,6 +5,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pnp.model.problem import InverseProblem
 from pnp.priors.base import Regulariser
 from pnp.solving.settings import SolverSettings
@@ -12,6 +14,9 @@ from pnp.solving.settings import SolverSettings
 _TOLERANCES = {"quick": 0.02, "normal": 1e-4}
 _QUICK, _LARGE, _USUAL = (7, 4), (8, 6, 3.4), (9, 6, 4, 2.6)  # of σ
 _FILLING = (8, 6.6, 5.4, 4.4, 3.6, 3, 2.4, 2)
+_FIRST_SIGMA, _LAST, _CALLS = 0.2, 1.5, 12  # for a caller's operator: of the contrast, and of σ
+_FITTING = (10, 1)
+_ANCHOR, _FIRM_ANCHOR = 0.12, 0.6
 _SETTLED = {False: 0.6, True: 1.0}  # of σ
 _COSTLY = 1_500_000  # pixels
 
@@ -19,11 +24,16 @@ _COSTLY = 1_500_000  # pixels
 @dataclass(frozen=True)
 class Effort:
     """The warm start denoises at the multiples of σ in `annealing`, the first `coarse` of them at
-    half the size. The solve ends at `tol`, or when a sweep moves the picture by less than the root
-    mean square `settled`. If `direct`, the last denoising step is all that is needed."""
+    half the size. `fitting` are its steps towards the data and the iterations in each, if not the
+    usual ones. The image is then held to it with `anchor` times λ.
+
+    The solve ends at `tol`, or when a sweep moves the picture by less than the root mean square
+    `settled`. If `direct`, the last denoising step is all that is needed."""
 
     annealing: tuple[float, ...] = ()
     coarse: int = 0
+    fitting: tuple[int, int] | None = None
+    anchor: float = _ANCHOR
     tol: float | None = None
     settled: float = 0.0
     direct: bool = False
@@ -40,12 +50,15 @@ def choose_effort(
         settings.effort == "quick",
         settings.solver == "auto",
     )
-    anneals = prior.equivariant and not alone and settings.max_sweeps != 0
-    anneals = anneals and problem.degradation.optics.operator is None
+    own = problem.degradation.optics.operator is not None
+    anneals = (prior.equivariant or own) and not alone and settings.max_sweeps != 0
     anneals = anneals and problem.degradation.noise.convex and (auto or not settings.literal)
     large = problem.samples.blurred and problem.data.ndim == 4 and problem.pixels >= _COSTLY
     levels = _FILLING if problem.task == "inpaint" else _LARGE if large else _USUAL
-    start = (_QUICK if quick else levels) if anneals else (), int(large)
+    start = (_QUICK if quick else levels) if anneals else (), int(large), None, _ANCHOR
+    if own and anneals:  # it may leave out any part of the image, and brings no preconditioner
+        first, calls = max(_FIRST_SIGMA / prior.sigma, _LAST), _CALLS // (1 + quick)
+        start = tuple(np.geomspace(first, _LAST, calls).tolist()), 0, _FITTING, _FIRM_ANCHOR
     if not auto or settings.effort == "exact" or not (prior.equivariant or quick):
         return Effort(*start)
     alone = alone and not chosen

@@ -132,7 +132,10 @@ def _phila(number: int, request: _Request) -> Method:
         request.inverse, not isinstance(request.objective.prior.terms[0], WaveletSparsity)
     )
     step = request.first_step(problem) if metric is None else request.step or 1.0
-    solver = BlockPhila.variant(number, step, blocks=request.plan.grid, metric=metric)
+    power = request.inverse.geometry.gain**2  # the paper's constants are for ‖A‖ = 1
+    limits = tuple(limit / power for limit in BlockPhila.step_range)
+    scaled = {"step_range": limits, "gamma": BlockPhila.gamma * power}
+    solver = BlockPhila.variant(number, step, blocks=request.plan.grid, metric=metric, **scaled)
     if not request.plan.whole and problem.proximable in request.objective.prior.terms:
         raise Lacks("a prior that it can take block by block, and this one allows one block only")
     if not solver.split:
@@ -144,6 +147,8 @@ def _photon_metric(problem: InverseProblem, pixelwise: bool) -> SplitGradient | 
     """Richardson and Lucy's scaling, where the unknown is the light itself."""
     noise, samples = problem.degradation.noise, problem.samples
     if not isinstance(noise, Poisson) or samples.stabiliser is not None or not pixelwise:
+        return None
+    if problem.degradation.optics.operator is not None:  # which may have negative entries
         return None
     coverage = samples.masked_operator.adjoint(torch.ones_like(samples.data)).clamp_min_(0.01)
     return SplitGradient(coverage.mul_(noise.level**2 / noise.gain), noise.gain - noise.zero)

@@ -19,12 +19,11 @@ from pnp.solving.effort import choose_effort
 from pnp.solving.methods import Method, match
 from pnp.solving.objective import Objective
 from pnp.solving.settings import SolverSettings
-from pnp.solving.warm_start import annealed, for_own_operator
+from pnp.solving.warm_start import annealed
 from pnp.terms import Point, Smooth, Term
 from pnp.terms.anchor import Anchor
 from pnp.terms.base import Joint
 
-_ANCHOR = 0.12  # of λ
 _RIM = 2  # pixels
 
 
@@ -90,7 +89,7 @@ class Solve:
                 self._warming,
             )
             if anchored:
-                weight = _ANCHOR * objective.prior.strength
+                weight = self.effort.anchor * objective.prior.strength
                 self._anchor = Anchor.everywhere(guess.clone(), weight, _RIM * wraps)
                 self._assemble(objective)
             self.x = guess if self.x is None else self.x
@@ -101,11 +100,9 @@ class Solve:
         if self.x is not None:
             return
         problem, objective = self.problem, self.objective
-        x = problem.guess() if self.effort.direct else self.prior.start(problem, objective.prior)
+        plain = self.effort.direct or not problem.geometry.operator.linear
+        x = problem.guess() if plain else self.prior.start(problem, objective.prior)
         self.x = objective.bounds.project_(x)
-        if problem.degradation.optics.operator is not None:
-            del x
-            self.x = for_own_operator(objective, problem, self.take())
 
     def minimise(self) -> None:
         """The convergent solve. After running out of memory, it goes on from where it was."""

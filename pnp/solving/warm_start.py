@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from functools import partial
 
 import torch.nn.functional as F
 from torch import Tensor
 
-from pnp.model.problem import InverseProblem
 from pnp.operators import Blur
-from pnp.solvers import HalfQuadratic, QuasiNewton, solve
 from pnp.solvers.half_quadratic import nearest_fit
 from pnp.solving.effort import Effort
 from pnp.solving.objective import Objective
-from pnp.terms import LeastSquares, PlugAndPlay, Problem, Smooth
-from pnp.terms.total_variation import SmoothedVariation
+from pnp.terms import LeastSquares, Smooth
 
 _MOMENTUM = 0.65
 _THIN_MARGINS = 1.1  # the unknowns over the observed pixels
 _WRAP = 8  # pixels
-_FILLING, _FILLING_SWEEPS = 0.01, 15
 
 
 def annealed(
@@ -37,7 +32,7 @@ def annealed(
     prior, fit, bounds = objective.prior, objective.fit, objective.bounds
     assert prior.denoise and prior.sigma and isinstance(fit, Smooth)
     x, last, rim = z, None, min(_WRAP, *z.shape[-2:]) * wraps
-    steps = _fitting(fit, z, hurried=effort.coarse > 0)
+    steps = effort.fitting or _fitting(fit, z, hurried=effort.coarse > 0)
     for call, multiple in enumerate(effort.annealing):
         x = nearest_fit(fit, bounds, x, z, multiple**2 / prior.strength, *steps)
         denoise = partial(_coarsely, prior.denoise) if call < effort.coarse else prior.denoise
@@ -65,18 +60,3 @@ def _coarsely(denoise: Callable[[Tensor, float], Tensor], x: Tensor, sigma: floa
     small = F.avg_pool2d(x, 2, ceil_mode=True)
     change = F.interpolate(denoise(small, sigma / 2).sub_(small), None, 2, "bicubic")
     return x + change[..., :height, :width]
-
-
-def for_own_operator(objective: Objective, problem: InverseProblem, x: Tensor) -> Tensor:
-    """Interpolate smoothly what a caller's operator does not see, and then anneal for longer."""
-    power, prior = problem.geometry.gain**2, objective.prior
-    filling = Problem(SmoothedVariation(_FILLING * power, 1.0), problem.samples.least_squares())
-    states = QuasiNewton(0.25 / (_FILLING * power)).iterate(filling, x)
-    x = objective.bounds.project_(next(itertools.islice(states, _FILLING_SWEEPS, None)).x)
-    if not (prior.denoise and prior.sigma and isinstance(objective.fit, Smooth)):
-        return x
-    plugged = PlugAndPlay(prior.denoise, prior.sigma, prior.strength, objective.bounds)
-    result = solve(Problem(objective.fit, plugged), HalfQuadratic(), x, tol=0)
-    if result.stop_reason == "interrupted":
-        raise KeyboardInterrupt
-    return result.x

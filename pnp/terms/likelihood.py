@@ -36,7 +36,9 @@ class Likelihood(Smooth):
     rest: Tensor | float = 0.0
 
     @property
-    def preconditioner(self) -> Operator:  # type: ignore[override]
+    def preconditioner(self) -> Operator | None:  # type: ignore[override]
+        if not self.operator.linear:
+            return None
         return (
             self.operator if self.weights is None else Weighted(self.weights.sqrt(), self.operator)
         )
@@ -44,10 +46,11 @@ class Likelihood(Smooth):
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
         if self.operator.planar and is_large(x):
             return self._by_planes(x)
-        value, slopes = self._measure(x)
+        prediction, pull = self.operator.linearised(self._light(x))
+        value, slopes = self._measure(prediction.add_(self.rest))
 
         def gradient() -> Tensor:
-            pulled = self.operator.adjoint(slopes)
+            pulled = pull(slopes)
             return pulled if self.curve is None else pulled.mul_(self.curve.slope(x))
 
         return Point(self, x, value, gradient if differentiate else None)
@@ -60,11 +63,10 @@ class Likelihood(Smooth):
     def _light(self, x: Tensor) -> Tensor:
         return x if self.curve is None else self.curve.decode(x)
 
-    def _measure(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _measure(self, prediction: Tensor) -> tuple[Tensor, Tensor]:
         """The value, and the slopes, which take the prediction's place a strip at a time."""
-        prediction, values = self.operator.apply(self._light(x)).add_(self.rest), []
-        height = prediction.shape[-2]
-        rows = max(_PIECE * height // prediction.numel(), 1) if x.is_cpu else height
+        height, values = prediction.shape[-2], []
+        rows = max(_PIECE * height // prediction.numel(), 1) if prediction.is_cpu else height
         for top in range(0, height, rows):
             strip = Box(top, 0, min(top + rows, height), prediction.shape[-1])
             part = self._part(strip.of)
@@ -75,7 +77,7 @@ class Likelihood(Smooth):
             if part.weights is not None:
                 losses, slopes = losses.mul_(part.weights), slopes.mul_(part.weights)
             strip.of(prediction).copy_(slopes)
-            values.append(losses.sum(dtype=wide(x)))
+            values.append(losses.sum(dtype=wide(losses)))
         return torch.stack(values).sum(), prediction
 
     def _by_planes(self, x: Tensor) -> Point:
