@@ -25,7 +25,7 @@ class LowRank(Prior):
         noise, strays = problem.level, 0.0
         if problem.impulses is not None:
             noise, strays = problem.impulses.noise, problem.impulses.suspects
-        shape = (*problem.data.shape[:2], *problem.geometry.shape)
+        shape = tuple(problem.blank().shape)
         tile = tile_for(problem.samples.missing)
         side, share = (
             math.sqrt(tile_samples(shape, tile)),

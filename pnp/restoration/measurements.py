@@ -41,12 +41,13 @@ class Measurements(Stack):
         even = bool((weights == 1)[seen].all())
         if not (weights := weights * seen).any():
             raise InputError("the operator gives zero for every image, or the data are all NaN")
-        self._packed = packed = Packed(inner, image, data, weights)
+        packed = Packed(inner, image, data, weights)
         packed.exact = inner.exact and even
         plain = data.ndim == image.ndim == 4 and not (data.is_complex() or image.is_complex())
         operator: Operator = inner if plain and (weights == 1).all() else packed
         self.pages = (data if operator is inner else packed.samples(data)) - (options.offset or 0)
         self.dtype = self.pages.dtype
+        self._restored = (lambda x: x) if operator is inner else packed.image
         self.options = replace(
             options,
             operator=operator if inner.linear else Function(operator.apply, as_planes(image)),
@@ -57,7 +58,7 @@ class Measurements(Stack):
 
     def like_input(self, pages: list[Tensor], depth: str = "same", clip: bool = False) -> Any:
         """As the operator takes it; but for an array, one picture is H×W(×C)."""
-        image = self._packed.image(pages[0])
+        image = self._restored(pages[0])
         image = torch.complex(*image.chunk(2, 1)) if self._paired else image
         if self._array and image.ndim == 4 and len(image) == 1:
             image = image[0].permute(1, 2, 0).squeeze(2)

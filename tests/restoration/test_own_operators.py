@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 
 import pnp
-from pnp.operators import Box, Operator
+from pnp.operators import Blur, Box, Operator
 from pnp.operators.function import Function
 from pnp.operators.packed import Packed, as_planes, as_real
 from pnp.terms.likelihood import Likelihood, squares
@@ -124,6 +124,13 @@ def test_a_nonlinear_operator_is_inverted_by_descent(photo, flags):
     values = [result.report["initial_objective"], *(r["objective"] for r in result.history)]
     assert all(b <= a for a, b in itertools.pairwise(values)) and values[-1] < values[0]
     assert error(result.image, clean) < 0.8 * error(torch.atanh(data / 500) / 2, clean)
+
+
+def test_an_open_blur_gives_its_frame_without_the_margins(photo):
+    blur = Blur(torch.ones(3, 3) / 9, (1, 1, 16, 16), boundary="open")
+    scene = photo(18, channels=1)
+    result = pnp.restore(blur.apply(scene), operator=blur, noise=0.003, **QUICK)
+    assert error(result.image, scene[..., 1:-1, 1:-1]) < 0.02
 
 
 def test_what_cannot_work_with_an_operator_is_refused(photo):
