@@ -98,7 +98,7 @@ def _show_images(axes: dict[str, Any], before: Tensor, after: Tensor) -> None:
     for whole, detail, image, s in (("before", "in", before, 1), ("after", "out", after, scale)):
         rows, columns = (slice(int(s * at), int(s * (at + side))) for at in (top, left))
         _show(axes[whole], _overview(image, levels), whole)
-        title = f"{whole}, where most has changed: x = {left}, y = {top}"
+        title = f"{whole}, where most has changed"
         _show(axes[detail], _overview(image[:, rows, columns], levels), title)
 
 

@@ -9,6 +9,9 @@ import torch
 from PIL import Image
 
 import pnp
+from pnp.io.images import Picture, write_image
+from pnp.io.images.levels import UNIT
+from pnp.io.images.picture import Metadata
 from pnp.restoration.comparison import most_changed
 from pnp.solving.quality import psnr
 
@@ -97,6 +100,16 @@ def test_a_region_of_a_stack_has_every_plane_and_imagejs_origin(cli):
     with tifffile.TiffFile("out.tif") as file:
         np.testing.assert_array_equal(file.asarray(), stack[:, 2:8, 4:12])
         assert file.imagej_metadata["xorigin"] == 6
+
+
+def test_a_dark_region_of_a_raw_file_is_as_bright_as_in_the_whole(tmp_path):
+    light = np.linspace(0.01, 0.2, 32, dtype=np.float32) * np.ones((3, 16, 1), np.float32)
+    raw = Picture(light.transpose(1, 2, 0)[None], None, UNIT, metadata=Metadata(format="RAW"))
+    write_image(tmp_path / "whole.png", [light], raw, depth="8")
+    write_image(tmp_path / "part.png", [light[:, :8, :4]], raw, depth="8", region=(0, 0, 4, 8))
+    whole, part = (np.array(Image.open(tmp_path / name)) for name in ("whole.png", "part.png"))
+    assert whole.max() > 200
+    np.testing.assert_array_equal(part, whole[:8, :4])
 
 
 def test_a_format_need_only_hold_the_region(cli):
