@@ -12,7 +12,8 @@ from pathlib import Path
 from pnp.io.paths import writing
 
 SUFFIXES = (".csv", ".md", ".tex")
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r\n]")  # what a spreadsheet would evaluate
+_OUR_FLAG = r"--[a-z]+ [a-z]+\Z"  # a label in the papers' tables, which scripts look up
+_FORMULA = re.compile(rf"(?!{_OUR_FLAG})\s*[=+\-@]|[\t\r\n]")  # what a spreadsheet would evaluate
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _MARKDOWN = re.compile(r"[\\|*`<>\[\]~$&]|(?<![^\W_])_|_(?![^\W_])")
 _LATEX = str.maketrans(

@@ -177,7 +177,14 @@ def test_compared_priors_get_only_their_own_flags():
 
 
 def test_text_stays_text_in_every_format(tmp_path):
-    names = ["=1+1", "-2.png", " @a", 'a,"b"\nc', "a|b *c* <i>_d_ [e](f)", r"\input{x} 5% a_b & $"]
+    names = [
+        "=1+1",
+        "--prior tv.png",
+        " @a",
+        'a,"b"\nc',
+        "a|b *c* <i>_d_ [e](f)",
+        r"\input{x} 5% a_b & $",
+    ]
     table = Table("t", "one\n\\two", ["name", "dB"], [[name, -1.5] for name in names])
     table.write(tmp_path / "t.csv")
     written = rows(tmp_path / "t.csv")

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 
 from pnp.experiments import continuation, ipiano
@@ -10,6 +11,7 @@ def quick(paper, name, folder):
     return {table.name: table for table in paper.run(request)}
 
 
+@pytest.mark.slow
 def test_ipiano_runs_on_a_stand_in_and_says_so(tmp_path, caplog):
     tables = quick(ipiano, "ipiano", tmp_path)
     assert "camera in its place" in caplog.text
@@ -19,6 +21,7 @@ def test_ipiano_runs_on_a_stand_in_and_says_so(tmp_path, caplog):
     assert {path.stem for path in tmp_path.glob("*.png")} == {"example", "denoising", "compression"}
 
 
+@pytest.mark.slow
 def test_the_slow_sequence_follows_the_curve_to_the_minimiser(tmp_path):
     *_, slow = quick(continuation, "continuation", tmp_path)["sequences"].rows
     assert abs(slow[-2]) < 0.01

@@ -1,5 +1,7 @@
 import csv
 
+import pytest
+
 from pnp.cli.main import main
 
 
@@ -19,6 +21,7 @@ def test_quick_ir_vmila(tmp_path, capsys):
     assert (tmp_path / "text-objective.png").exists()
 
 
+@pytest.mark.slow
 def test_quick_ipmm(tmp_path):
     assert main(["reproduce", "ipmm", "--quick", "-o", str(tmp_path)]) == 0
     deblurred = table(tmp_path / "deblurring.csv")["camera for cameraman256, cropped"]
