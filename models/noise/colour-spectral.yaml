@@ -1,4 +1,4 @@
 version: 1
 source:
   file: colour-spectral.safetensors
-  sha256: a149acc48a1d96f4ced4a5ac99a3c36797564acfdb2734ad9e06d73952b1499f
+  sha256: f3f8721be9cdfe13456606b1b2233f7ba9a80e57d4e591636b129924a63bc461

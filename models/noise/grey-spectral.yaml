@@ -1,4 +1,4 @@
 version: 1
 source:
   file: grey-spectral.safetensors
-  sha256: 6dab656de030b2473b0da6f79a01d256bcc1582e1426d8b8c54af18ba3bce72f
+  sha256: 8c49d6b2d944146fc39eee068a237bf57a3c3477e398995e6647b88047f2b1ed

@@ -1,4 +1,4 @@
 version: 1
 source:
   file: reader.safetensors
-  sha256: c0c09cfe944e275cd6d3b8db440bbaa36fba2aa480c5d1283351e4655235a220
+  sha256: 1295596a3a9462a63d9727fe5713bdfe842beafc2f5495cf4b6ded4fb5e14e8f

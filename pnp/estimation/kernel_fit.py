@@ -26,6 +26,7 @@ from pnp.terms.curves import Srgb
 _CLEAR_ADVANTAGE = 0.01
 _GROSS_ERROR, _GROSS_SIZE = 0.16, 0.6
 _ERROR_WEIGHT = 2.0  # the error gathers at edges, and so does more harm than white noise would
+_LEEWAY = 1.2  # the spectrum tells the noise less exactly than the reader does
 _GLARE = 2  # pixels round a clipped one
 _CELL_ERROR = 0.05  # of the contrast, over the cells a side: a blur varies within a cell too
 
@@ -91,14 +92,23 @@ def _with_error(own: Degradation, image: Tensor, avoided: Tensor | None, ours: b
         assert optics.psf is not None
         smaller = resized_kernel(optics.psf.taps[0, 0], found.size)
         own = replace(own, optics=replace(optics, psf=Kernel(smaller[None, None])))
-    if not ours or (error := _ERROR_WEIGHT * found.level) < level / 3:
-        return own
-    notes.info(
-        "the kernel's own error adds to the noise, making it %.4g",
-        math.hypot(level, error) * own.units.span,
+    # The blur leaves gaps in which noise shows for certain, whatever the reader made of it.
+    error, unread = (
+        _ERROR_WEIGHT * found.level,
+        max(found.noise**2 - (_LEEWAY * level) ** 2, 0) ** 0.5,
     )
-    edges = max(edge_energy(image, own.optics.kernel).mean().item(), 1e-20)
-    return replace(own, kernel_error=KernelError(error, edges))
+    if not ours or (total := math.hypot(error, unread)) < level / 3:
+        return own
+    cause = (
+        "the kernel's own error adds to the noise"
+        if error > unread
+        else "the blur's gaps show more noise"
+    )
+    notes.info("%s, making it %.4g", cause, math.hypot(level, total) * own.units.span)
+    edges = (
+        max(edge_energy(image, own.optics.kernel).mean().item(), 1e-20) if error > unread else 0.0
+    )
+    return replace(own, kernel_error=KernelError(total, edges))
 
 
 def _warn(found: Mismatch, ours: bool, optics: Optics) -> None:

@@ -24,12 +24,14 @@ _DOUBT, _SHRINKING, _SURE = 2.5, 4.0, 2.0
 
 class Mismatch(NamedTuple):
     """The kernel fits best at `size` times its own, with the `error` ε at each frequency. That does
-    as much harm as white noise of the standard deviation `level`. If `sure`, it is not chance."""
+    as much harm as white noise of the standard deviation `level`. If `sure`, it is not chance.
+    `noise` is the level that the spectrum shows where the kernel passes little."""
 
     size: float = 1.0
     error: float = 0.0
     level: float = 0.0
     sure: bool = False
+    noise: float = 0.0
 
 
 def find_mismatch(
@@ -51,11 +53,14 @@ def find_mismatch(
     spectrum = Spectrum(Plane(grey, valid, noise / len(image) ** 0.5), extent, white)
     least = relative_error * float(np.linalg.norm(kernel))
     stated = spectrum.fit(spectrum.power(kernel), least, exact=True)
-    rivals = [(0.0, Mismatch(1.0, stated.error, stated.level))]
+    colours = len(image) ** 0.5
+    rivals = [(0.0, Mismatch(1.0, stated.error, stated.level, False, colours * stated.noise))]
     for size in (1.0,) if sized else _SIZES:
         fit = spectrum.fit(spectrum.power(kernel, size), least)
         lead = fit.evidence - stated.evidence - _DOUBT - _SHRINKING * (1 - size)
-        rivals.append((lead, Mismatch(size, fit.error, fit.level, lead > _SURE)))
+        rivals.append(
+            (lead, Mismatch(size, fit.error, fit.level, lead > _SURE, colours * fit.noise))
+        )
     return max(rivals)[1]
 
 

@@ -44,7 +44,7 @@ class Camera(Gaussian):
         factor = 1.0 if stated.noise is None else min(deviation / read, 2)
         floor = max(deviation**2 - (factor * read) ** 2, 0) ** 0.5
         power = np.exp(2 * spectrum.reshape(-1, 4)[1:3]).mean(0)
-        gain = max(power[:3].mean(), (power[:3].mean() + power[3]) / 2) ** 0.5
+        gain = max(power[:3].max(), (power[:3].max() + power[3]) / 2) ** 0.5
         level = max(
             factor * read * gain, 1e-7 if seen.denoising and not stated.noise else deviation
         )
@@ -73,7 +73,7 @@ class Camera(Gaussian):
         )
 
     def facts(self, units: Units) -> dict[str, Any]:
-        spectrum = np.exp(self.described.spectrum).reshape(-1, 4).round(2).tolist()
+        spectrum = np.exp(self.described.spectrum, dtype=float).reshape(-1, 4).round(2).tolist()
         return super().facts(units) | {
             "deviation": self.deviation * units.span,
             "spectrum": spectrum,

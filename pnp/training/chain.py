@@ -17,7 +17,7 @@ from scipy import ndimage
 from pnp.io.images.formats.jpeg import block_noise
 from pnp.training.generated import generate
 
-_CLEAN_SHARE = 0.22
+_CLEAN_SHARE = 0.25
 _BAYER = np.array([[[1, 0, 0], [0, 1, 0]], [[0, 1, 0], [0, 0, 1]]], np.float32)
 
 

@@ -15,21 +15,18 @@ from pnp.training.generated import generate
 
 def draw_scene(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     kind = random.random()
-    if kind < 0.66:
+    if kind < 0.63:
         return photograph(side, photographs, random)
-    if kind < 0.74:
+    if kind < 0.71:
         return specimen(side, photographs, random)
-    return texture(side, random) if kind < 0.83 else graphic(side, random)
+    return texture(side, photographs, random) if kind < 0.85 else graphic(side, random)
 
 
 def photograph(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     """Reduced, which hides its own grain; or enlarged, as soft as a camera's own pixels."""
-    whole = photographs[int(random.integers(len(photographs)))]
     zoom = random.choice([1, between(0.3, 1, random), between(1, 4, random)], p=[0.25, 0.35, 0.4])
-    span = min(round(side / zoom), *whole.size)
-    corners = random.integers(np.subtract(whole.size, span) + 1, size=(random.choice([1, 1, 4]), 2))
-    crops = [whole.crop((left, top, left + span, top + span)) for left, top in corners]
-    busiest = max(crops, key=lambda crop: np.median(abs(np.diff(np.asarray(crop)[::4, :, 1] / 1))))
+    crops = [_crop(side, photographs, random, zoom) for _ in range(random.choice([1, 1, 3]))]
+    busiest = max(crops, key=_busyness)
     planes = [
         band.convert("F").resize((side, side), Image.Resampling.LANCZOS) for band in busiest.split()
     ]
@@ -37,6 +34,19 @@ def photograph(side: int, photographs: Sequence[Image.Image], random: Generator)
     if (tone := random.random()) < 0.4:
         return random.uniform(0, 0.15) ** 1.5 + between(0.15, 0.9, random) * x
     return (x - x.min()) / (np.ptp(x) + 0.15) if tone < 0.5 else x
+
+
+def _crop(
+    side: int, photographs: Sequence[Image.Image], random: Generator, zoom: float
+) -> Image.Image:
+    whole = photographs[int(random.integers(len(photographs)))]
+    span = min(round(side / zoom), *whole.size)
+    left, top = random.integers(np.subtract(whole.size, span) + 1)
+    return whole.crop((left, top, left + span, top + span))
+
+
+def _busyness(crop: Image.Image) -> float:
+    return float(np.quantile(abs(np.diff(np.asarray(crop)[::8, :, 1] / 1)), 0.3))
 
 
 def specimen(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
@@ -58,10 +68,20 @@ def specimen(side: int, photographs: Sequence[Image.Image], random: Generator) -
     return ((between(0.003, 0.3, random) + light)[..., None] * random.uniform(0.5, 1, 3)).clip(0, 1)
 
 
-def texture(side: int, random: Generator) -> np.ndarray:
+def texture(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     """Strong and even all over. It may look like noise, but nothing lies beneath it."""
-    if random.random() < 0.45:
+    if (kind := random.random()) < 0.25:
         return _fibres(side, random)
+    if kind < 0.6:
+        x = max(
+            (_crop(side, photographs, random, random.choice([1, 1, 0.7])) for _ in range(12)),
+            key=_busyness,
+        )
+        x = np.asarray(x.resize((side, side))) / 255
+        return (
+            (x - x.mean()) * random.uniform(0.08, 0.2) / (x.std() + 0.02)
+            + random.uniform(0.35, 0.6)
+        ).clip(0, 1)
     field = smooth(
         random.standard_normal((side, side)), between(0.6, 3, random) * random.uniform(0.6, 1.6, 2)
     )

@@ -43,12 +43,13 @@ _USUAL, _SPREAD = np.array(_PRIORS).T
 class Fit(NamedTuple):
     """The `evidence` is in nats, up to a constant. The `error` ε does as much harm to a
     restoration as white noise of the standard deviation `level`. `floor` is the noise's own
-    deviation at the highest frequencies."""
+    deviation at the highest frequencies, and `noise` that at the ones that a restoration amplifies."""
 
     evidence: float
     error: float
     level: float
     floor: float
+    noise: float
 
 
 class Spectrum:
@@ -116,7 +117,8 @@ class Spectrum:
             p += step / max(1, abs(step).max() / 2)
         error, amplification = math.sqrt(least_error**2 + unknown), power * (scene / total) ** 2
         level = error * np.average(doubt * scene, weights=amplification) ** 0.5
-        return Fit(float(evidence), error, float(level), math.sqrt(noise.min()))
+        amplified = float(np.average(noise, weights=amplification)) ** 0.5
+        return Fit(float(evidence), error, float(level), math.sqrt(noise.min()), amplified)
 
 
 def _periodogram(region: Plane, side: int) -> list[np.ndarray]:
