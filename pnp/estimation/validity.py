@@ -3,6 +3,8 @@ do: only for its value, or because the stated blur cannot have made it."""
 
 from __future__ import annotations
 
+from math import inf
+
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -17,7 +19,8 @@ from pnp.model.optics import Optics
 from pnp.model.stated import Stated
 from pnp.operators.base import by_planes
 
-_GAPS = (3.0, 1000.0)  # in ranges of all other values, below and above: light may be very bright
+_GAP, _HUGE = 3.0, 1000.0  # in ranges of all other values
+_TOP = 0.99
 _STEP = 5.0  # at the rim of a fill, in slopes just beyond it
 _LEAST_PILE = 4
 _WHITE = {False: 1 - 1e-6, True: 250 / 255}  # lossy compression scatters white
@@ -38,7 +41,7 @@ def find_defects(observation: Observation, optics: Optics, stated: Stated) -> De
     flat, soft = data.ndim == 4, optics.psf is not None and optics.blurred
     salt = salt_values(data.nan_to_num(), in_any_plane(missing)) if flat else ()
     fill = _fill(data, missing) if optics.psf is not None or optics.unknown else None
-    marks = () if salt else _marks(data, missing)
+    marks = Defects.marks if salt else _marks(observation, missing)
     return Defects(marks, salt, fill, saturation, outliers=soft and optics.scale == 1)
 
 
@@ -63,8 +66,9 @@ def find_validity(observation: Observation, defects: Defects) -> Validity:
     if defects.fill is not None and (overlaid := _patches(data, defects.fill, missing)) is not None:
         notes.info("%d pixels are filled in with one value, and stay so", _pixels(overlaid))
         missing = either(missing, overlaid)
-    for mark in defects.marks:
-        if count := _pixels(marked := _simplest(data == mark), missing):
+    if defects.marks != Defects.marks:
+        marked = _simplest((data <= defects.marks[0]) | (data >= defects.marks[1]))
+        if count := _pixels(marked, missing):
             notes.info("%d pixels hold a mark for no data, and are treated as missing", count)
             missing = either(missing, marked)
     if defects.salt:
@@ -94,17 +98,30 @@ def _simplest(marked: Tensor) -> Tensor:
     return planes[0] if marked.ndim > 2 and (planes == planes[0]).all() else marked
 
 
-def _marks(data: Tensor, missing: Tensor | None) -> tuple[float, ...]:
-    """Such as −9999: one value, far from all the others."""
-    known = data if missing is None else data.masked_fill(missing, some_values(data, missing)[0, 0])
-    found, ends = [], torch.stack(known.aminmax()).tolist()
+def _marks(observation: Observation, missing: Tensor | None) -> tuple[float, float]:
+    """The greatest mark below the data, such as −9999, and the least above them. Light may be very
+    bright, so that is a huge number; or else lone samples at the end of 16 bits, to which negative
+    counts wrap round."""
+    data, levels = observation.data, observation.source.levels
     values = np.unique(some_values(data, missing))
-    for end, gap in zip(ends, _GAPS, strict=True):
-        rest = values[values != end]
-        if len(rest) >= 16 and max(rest[0] - end, end - rest[-1]) > gap * np.ptp(rest):
-            low, high = known.masked_fill(known == end, rest[0]).aminmax()  # now of all samples
-            found += [end] * bool(max(low - end, end - high) > gap * (high - low))
-    return tuple(found)
+    known = data if missing is None else data.masked_fill(missing, values[len(values) // 2])
+    least, greatest = torch.stack(known.aminmax()).tolist()
+
+    def gap(low: float, high: float) -> float:
+        """From the samples beyond these limits to the others, in ranges of the others."""
+        rest = values[(values > low) & (values < high)]
+        if len(rest) < 16 or max(
+            rest[0] - low if low > -inf else high - rest[-1], 0
+        ) < _GAP * np.ptp(rest):
+            return 0.0
+        first, last = known.masked_fill((known <= low) | (known >= high), rest[0]).aminmax()
+        return float((first - low if low > -inf else high - last) / (last - first))
+
+    low = least if gap(least, inf) > _GAP else -inf
+    if (levels.black, levels.white) == (0, 65535) and gap(-inf, _TOP) > _GAP:
+        top = known >= _TOP
+        return low, inf if (top[..., 1:] & top[..., :-1]).any() or not top.any() else _TOP
+    return low, greatest if gap(-inf, greatest) > _HUGE else inf
 
 
 def _patches(data: Tensor, value: float, missing: Tensor | None) -> Tensor | None:

@@ -19,11 +19,11 @@ from pnp.terms.curves import Curve
 
 @dataclass(frozen=True)
 class Defects:
-    """Values, on the unit scale, that are no measurement: `marks` for no data, `salt` and pepper,
+    """Values, on the unit scale, that are no measurement: those from the `marks` for no data outwards, `salt` and pepper,
     the `fill` of places that no light reached, and the `saturation` from which on the sensor
     clips. If `outliers`, samples are also held against what the blur can have made."""
 
-    marks: tuple[float, ...] = ()
+    marks: tuple[float, float] = (-math.inf, math.inf)
     salt: tuple[float, ...] = ()
     fill: float | None = None
     saturation: float | None = None

@@ -95,6 +95,8 @@ class InverseProblem:
         if self.degradation.guess is not None:
             return self.degradation.guess.clone()
         x = self.interpolated(self.filled())
+        if self.degradation.optics.boundary == "dark":
+            x /= self.geometry.operator.apply(torch.ones_like(x)).clamp_min_(0.1)
         return x if self.lamps is None else x.masked_fill_(self.lamps, LAMP)
 
     def interpolated(self, data: Tensor) -> Tensor:

@@ -137,3 +137,11 @@ def test_a_blur_that_was_padded_with_zeros_is_undone_to_the_border():
     before = ndimage.gaussian_filter(clean, 1.4, mode="constant") + noise(0.003, clean.shape)
     after = pnp.restore(before, kernel="gaussian:1.4").image
     assert gain(before, after, clean) > 3 and abs(after[0] - clean[0]).mean() < 0.03
+
+
+def test_counts_that_wrapped_round_are_filled_in_and_a_saturated_patch_stays():
+    frame = np.round(30 + 900 * GREY[:48, :48] + noise(10, (48, 48))).astype("u2")
+    wrapped, lit = frame.copy(), frame.copy()
+    wrapped[[5, 30], [7, 20]], lit[4:9, 4:9] = [65530, 65490], 65535
+    assert pnp.restore(wrapped).image.max() < 1000
+    assert pnp.restore(lit).image[4:9, 4:9].min() > 65000
