@@ -1,4 +1,4 @@
 version: 1
 source:
   file: colour-spectral.safetensors
-  sha256: f3f8721be9cdfe13456606b1b2233f7ba9a80e57d4e591636b129924a63bc461
+  sha256: d184dda9e4753a4b3c57e2cf3591b0ee80340ed5be98035860b3ba5150edfb85

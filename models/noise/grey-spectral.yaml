@@ -1,4 +1,4 @@
 version: 1
 source:
   file: grey-spectral.safetensors
-  sha256: 8c49d6b2d944146fc39eee068a237bf57a3c3477e398995e6647b88047f2b1ed
+  sha256: f1083e39481bdb5b615609263e0d3c3a621aac8e8dc73fd23fc4c60e9acf37c1

@@ -1,4 +1,4 @@
 version: 1
 source:
   file: reader.safetensors
-  sha256: 1295596a3a9462a63d9727fe5713bdfe842beafc2f5495cf4b6ded4fb5e14e8f
+  sha256: f3233a689e9398da442012cae6f97244add0b506cdaeba1c784ccd3fe18e371e

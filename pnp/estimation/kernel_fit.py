@@ -14,6 +14,7 @@ from pnp.errors import notes
 from pnp.estimation.gamma import light_advantage
 from pnp.estimation.halos import sharpening
 from pnp.estimation.mismatch import Mismatch, find_mismatch, resized_kernel
+from pnp.estimation.outliers import unexplained
 from pnp.model.degradation import Degradation, KernelError, Validity
 from pnp.model.holes import filled
 from pnp.model.noise import Evidence
@@ -93,9 +94,10 @@ def _with_error(own: Degradation, image: Tensor, avoided: Tensor | None, ours: b
         smaller = resized_kernel(optics.psf.taps[0, 0], found.size)
         own = replace(own, optics=replace(optics, psf=Kernel(smaller[None, None])))
     # The blur leaves gaps in which noise shows for certain, whatever the reader made of it.
+    shown = found.noise or unexplained(image[None], optics)  # too small a picture has no spectrum
     error, unread = (
         _ERROR_WEIGHT * found.level,
-        max(found.noise**2 - (_LEEWAY * level) ** 2, 0) ** 0.5,
+        max(shown**2 - (_LEEWAY * level) ** 2, 0) ** 0.5,
     )
     if not ours or (total := math.hypot(error, unread)) < level / 3:
         return own

@@ -22,7 +22,7 @@ from pnp.runtime.devices import SPARE_MEMORY
 _TILE, _HALO = 192, 32  # on a CPU under a budget; or else wider
 _PLANES = 8  # of a volume
 _WHITE = 0.15  # of the spectrum's logarithm
-_EVEN = 1.3  # the ratio of two deviations that still pass for one
+_EVEN = 1.55  # the ratio of two deviations that still pass for one
 
 
 @torch.no_grad()
@@ -80,6 +80,6 @@ def noise_model(reading: Reading) -> str:
     if np.abs(reading.spectrum[:8]).max() > _WHITE or low < 1e-6:
         return "camera"
     line = VarianceLine.through(reading)
-    if line.growth < _EVEN**3 and high < _EVEN * low:
-        return "gaussian"
-    return "poisson" if line.growth > _EVEN and line.scatter < _EVEN else "camera"
+    if line.growth > _EVEN**2:
+        return "poisson" if line.scatter**2 < _EVEN else "camera"
+    return "gaussian" if high < _EVEN * low else "camera"

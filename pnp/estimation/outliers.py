@@ -36,7 +36,9 @@ def without_outliers(
 
     Colours are judged together. A volume's planes are judged alone, by the sharpest blur that its
     PSF has."""
-    missing, deep = either(validity.missing, validity.clipped), data.ndim == 5
+    clipped, deep = validity.clipped, data.ndim == 5
+    glare = None if clipped is None else _around(_count(clipped, 1) == 9, 1)  # strokes are judged
+    missing = either(validity.missing, glare)
     if min(data.shape[-2:]) < 8:
         return validity
     if deep:
@@ -72,7 +74,16 @@ def without_outliers(
     if not 0 < left_out.count_nonzero() <= _MOST * left_out.numel():
         return validity
     overlaid = either(validity.overlaid, areas if areas.any() else None)
-    return Validity(either(validity.missing, left_out), overlaid, validity.clipped)
+    return Validity(
+        either(validity.missing, left_out),
+        overlaid,
+        None if clipped is None else clipped & ~left_out,
+    )
+
+
+def unexplained(data: Tensor, optics: Optics) -> float:
+    """The usual size of what the blur cannot have made, as a standard deviation."""
+    return 1.48 * _residual(data, optics.geometry(data), None, None)[0].median().item()
 
 
 def _residual(

@@ -22,6 +22,7 @@ from pnp.operators.base import by_planes
 _GAP, _HUGE = 3.0, 1000.0  # in ranges of all other values
 _TOP = 0.99
 _STEP = 5.0  # at the rim of a fill, in slopes just beyond it
+_MOST_FILLED = 0.85
 _LEAST_PILE = 4
 _WHITE = {False: 1 - 1e-6, True: 250 / 255}  # lossy compression scatters white
 
@@ -145,6 +146,8 @@ def _fill(data: Tensor, missing: Tensor | None) -> float | None:
         not (data == value).count_nonzero() > 8
         or (inside := _patches(data, value, missing)) is None
     ):
+        return None
+    if inside.count_nonzero() > _MOST_FILLED * inside.numel():  # points on a ground with no noise
         return None
     inside, steps = inside.expand_as(data), []
     for axis in range(2, data.ndim):

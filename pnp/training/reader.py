@@ -24,6 +24,7 @@ from PIL import Image
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
+from pnp.io.images import find_images
 from pnp.model.holes import fill_holes
 from pnp.networks.cards import load_model
 from pnp.networks.gradient import residual
@@ -83,7 +84,7 @@ class Pool:
             np.rot90(x[top : top + side, left : left + side], turns)
             for x in (pair.clean, pair.noisy)
         )
-        low, high = np.quantile(noisy[::2, ::2], [0.002, 0.998])
+        low, high = np.quantile(noisy[:: 1 + (side > 48)], [0.002, 0.998])
         if (kind := random.random()) < 0.55 or high - low < 1e-4:
             low = low - max(low, 0) * random.random()
             high = max(high, random.uniform(0.6, 1)) * (
@@ -152,7 +153,7 @@ def _error(prior: SpectralPrior, batch: Batch, sigma: Tensor, spectrum: Tensor) 
 def load_photographs(folder: Path) -> list[Image.Image]:
     """A JPEG is reduced, so that its blocks are not learned as clean."""
     found = []
-    for path in sorted(folder.rglob("*.*")):
+    for path in find_images(folder, recursive=True):
         with Image.open(path) as image:
             size = [round(side * (0.6 if image.format == "JPEG" else 1)) for side in image.size]
             if min(size) >= _SIDE:
@@ -190,15 +191,11 @@ def train(
     began, counts, losses = time.monotonic(), dict.fromkeys(parts, 0), []
     for step, kind in enumerate(itertools.cycle(kinds), 1):
         done = (time.monotonic() - began) / 60 / minutes
-        side = (
-            CELL * int(random.choice([4, 6, 8, 8, 8]))
-            if "reader" in parts
-            else _PRIOR_SIDE + 2 * CELL
-        )
-        batch = pools[kind].draw(side, min(_PIXELS // side**2, 32) if "reader" in parts else 12)
         # A prior's step costs twice the reader's, so beside the reader it takes every other.
         trained = {"reader", *([kind] if step % 2 or "reader" not in parts else [])} & set(parts)
         prior = models[kind] if kind in trained else None
+        side = CELL * int(random.choice([4, 6, 8, 8] if prior else [1, 2, 2, 3, 4, 8, 8]))
+        batch = pools[kind].draw(side, min(_PIXELS // side**2, 48))
         loss = step_loss(batch, models.get("reader"), prior)  # type: ignore[arg-type]
         loss.backward()
         for part in trained:

@@ -15,6 +15,8 @@ from pnp.training.generated import generate
 
 def draw_scene(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     kind = random.random()
+    if kind < 0.08:
+        return thumbnails(side, photographs, random)
     if kind < 0.63:
         return photograph(side, photographs, random)
     if kind < 0.71:
@@ -24,7 +26,9 @@ def draw_scene(side: int, photographs: Sequence[Image.Image], random: Generator)
 
 def photograph(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     """Reduced, which hides its own grain; or enlarged, as soft as a camera's own pixels."""
-    zoom = random.choice([1, between(0.3, 1, random), between(1, 4, random)], p=[0.25, 0.35, 0.4])
+    zoom = float(
+        random.choice([1, between(0.3, 1, random), between(1, 4, random)], p=[0.25, 0.35, 0.4])
+    )
     crops = [_crop(side, photographs, random, zoom) for _ in range(random.choice([1, 1, 3]))]
     busiest = max(crops, key=_busyness)
     planes = [
@@ -34,6 +38,17 @@ def photograph(side: int, photographs: Sequence[Image.Image], random: Generator)
     if (tone := random.random()) < 0.4:
         return random.uniform(0, 0.15) ** 1.5 + between(0.15, 0.9, random) * x
     return (x - x.min()) / (np.ptp(x) + 0.15) if tone < 0.5 else x
+
+
+def thumbnails(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
+    """Much reduced, so that every pixel differs from the next."""
+    count, method = int(random.integers(2, 5)), int(random.choice([1, 3, 3]))
+    each, zoom = -(-side // count), between(0.08, 0.35, random)
+    small = [
+        _crop(each, photographs, random, zoom).resize((each, each), method) for _ in range(count**2)
+    ]
+    rows = np.reshape(list(map(np.asarray, small)), (count, count, each, each, 3)).swapaxes(1, 2)
+    return rows.reshape(count * each, -1, 3)[:side, :side] / 255
 
 
 def _crop(

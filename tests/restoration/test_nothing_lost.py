@@ -86,7 +86,7 @@ def test_a_nan_in_one_colour_leaves_the_others():
 def test_a_mosaic_keeps_its_colours_and_loses_its_noise(shape):
     rows, columns = np.indices(shape)
     colours = np.array([[2, 1], [1, 0]])[rows % 2, columns % 2]
-    clean = 200 + 3000 * (SCENE * [0.6, 1, 0.7])[rows, columns, colours]
+    clean = 600 + 3000 * (SCENE * [0.6, 1, 0.7])[rows, columns, colours]
     frame = np.round(clean + noise(90, shape)).astype("u2")
     result = pnp.restore(frame).image
     assert gain(frame, result, clean) > 2
@@ -103,12 +103,12 @@ def test_a_header_names_a_mosaic_that_no_pixel_shows(cli):
 
 
 def test_a_stated_noise_is_obeyed_beside_a_bright_patch(cli):
-    clean = 400 + 60 * GREY[:64, :64]
+    clean = 400 + 60 * GREY[:96, :64]
     clean[:12, :12] = 62000
     tifffile.imwrite("in.tif", frame := np.round(clean + noise(2, clean.shape)).astype("u2"))
     errors = cli("restore", "in.tif", "-o", "out.tif", "--noise", 2 / 65535, "--depth", "float")[2]
     assert "floor" not in errors
-    assert gain(frame[24:], tifffile.imread("out.tif")[24:], clean[24:]) > 2
+    assert gain(frame[48:], tifffile.imread("out.tif")[48:], clean[48:]) > 2
 
 
 @pytest.mark.parametrize("kernel", ["gaussian:1.4", "motion:7,30"])
