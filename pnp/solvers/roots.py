@@ -25,13 +25,15 @@ class RootQuasiNewton:
     """Minimises a problem's smooth part over x ≥ `floor`, which must lie within its bounds.
 
     The objective never rises, and at a limit point ∇F is zero wherever x is above the floor.
+    With a `polarity` of −1, all this is upside down.
     """
 
     floor: Tensor | float = 0.0
     memory: int = 5
+    polarity: int = 1
 
     def iterate(self, problem: Problem, start: Tensor) -> Iterator[State]:
-        light = (start - self.floor).clamp_min_(0)
+        light = self._light(start)
         del start
         if not (mean := light.mean().item()) > 0:
             raise InputError("the start has no light above the background; give a brighter one")
@@ -39,23 +41,26 @@ class RootQuasiNewton:
         states = QuasiNewton(0.25 / mean, self.memory).iterate(self._in_roots(problem), root)
         del light, root
         for state in states:
-            yield replace(state, x=state.x.square().add_(self.floor))
+            yield replace(state, x=state.x.square().mul_(self.polarity).add_(self.floor))
 
     def at_rest(self, problem: Problem, x: Tensor, tol: float) -> bool:
-        return at_rest(self._in_roots(problem), (x - self.floor).clamp_min_(0).sqrt_(), tol)
+        return at_rest(self._in_roots(problem), self._light(x).sqrt_(), tol)
+
+    def _light(self, x: Tensor) -> Tensor:
+        return (x - self.floor).mul_(self.polarity).clamp_min_(0)
 
     def _in_roots(self, problem: Problem) -> Problem:
-        return Problem(_OfSquare(problem.smooth, self.floor), Zero())
+        return Problem(_OfSquare(problem.smooth, self.floor, self.polarity), Zero())
 
 
 class _OfSquare(Smooth):
-    """u ↦ term(floor + u²)."""
+    """u ↦ term(floor ± u²)."""
 
-    def __init__(self, term: Smooth, floor: Tensor | float) -> None:
-        self._term, self._floor = term, floor
+    def __init__(self, term: Smooth, floor: Tensor | float, sign: int) -> None:
+        self._term, self._floor, self._sign = term, floor, sign
 
     def evaluate(self, x: Tensor, differentiate: bool = True) -> Point:
-        point = self._term.evaluate(x.square().add_(self._floor), differentiate)
+        point = self._term.evaluate(x.square().mul_(self._sign).add_(self._floor), differentiate)
         if not differentiate:
             return Point(self, x, point.value)
-        return Point(self, x, point.value, lambda: point.gradient().mul_(x).mul_(2))
+        return Point(self, x, point.value, lambda: point.gradient().mul_(x).mul_(2 * self._sign))

@@ -103,16 +103,13 @@ def _quasi_newton(request: _Request) -> Method:
 
 
 def _roots(request: _Request) -> Method:
-    problem, bounds, floor = (
-        request.objective.smooth(),
-        request.objective.bounds,
-        request.tuning["floor"],
-    )
-    if bounds.upper < math.inf or (
-        request.inverse.degradation.bounds and bounds.lower == -math.inf
-    ):
-        raise Lacks("a lower bound, and no upper one")
-    return Method("roots", problem, RootQuasiNewton(floor, request.plan.history), 1e-5, 300)
+    problem, bounds = request.objective.smooth(), request.inverse.degradation.bounds
+    solver = RootQuasiNewton(memory=request.plan.history, **request.tuning)
+    if bounds is not None:
+        near, far = (bounds.lower, bounds.upper)[:: solver.polarity]
+        if math.isinf(near) or math.isfinite(far):
+            raise Lacks("a bound on the background's side, and none on the other")
+    return Method("roots", problem, solver, 1e-5, 300)
 
 
 def _gs_pnp(request: _Request) -> Method:

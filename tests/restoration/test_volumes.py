@@ -151,3 +151,17 @@ def test_the_planes_of_a_stack_share_the_kernel_of_the_best_focused(photo, monke
     assert_allclose(asked, stack[1:2])
     assert [page["task"] for page in result.report["pages"]] == ["deblur"] * 3
     assert len(result.kernel) == 3 and (result.kernel == result.kernel[0]).all()
+
+
+def test_dark_bodies_on_a_bright_field_gain_as_their_negative_does():
+    random, psf = np.random.default_rng(0), gaussian((1.2, 1.3, 1.3))
+    field = ndimage.gaussian_filter(random.normal(size=(12, 30, 30)), 1.6)
+    bodies = ndimage.gaussian_filter(1.0 * (field > 1.3 * field.std()), 0.6)
+    stack = random.poisson(2000 - 1200 * scipy.signal.convolve(bodies, psf, "valid")).astype("f4")
+    clean, flags = 2000 - 1200 * bodies[2:-2, 3:-3, 3:-3], {"kernel": psf, "max_sweeps": 25}
+    dark, bright = (pnp.restore(x, **flags).image for x in (stack, 4000 - stack))
+    assert np.std(dark - clean) < min(
+        1.1 * np.std(4000 - bright - clean), 0.7 * np.std(stack - clean)
+    )
+    bounded = pnp.restore(stack, bounds=(1500, None), **flags).image
+    assert bounded.min() == pytest.approx(1500, abs=1)
