@@ -139,6 +139,7 @@ def _with_noise(observation: Observation, part: Part, optics: Optics, stated: St
     facts = {"noise": stated.noise or level, "noise_model": name, "noise_parameters": parameters}
     if not (stated.linear or counts):
         units = replace(units, stabiliser=noise.stabiliser(optics.blurred))
+    linear = not (observation.source.encoded or observation.source.blocks)
     degradation = Degradation(
         optics,
         units,
@@ -151,6 +152,8 @@ def _with_noise(observation: Observation, part: Part, optics: Optics, stated: St
         context=seen.reading and seen.reading.context,
         counts=counts,
         points=points,
+        linear=linear,
+        keeps_flux=stated.counts is None and linear and optics.scale == 1 and not counts,
         bounds=stated.bounds
         and Bounds(*map(units.level_of, map(units.levels.to_unit, stated.bounds))),
         guess=guess,

@@ -81,6 +81,7 @@ def footprint(work: Workload, plan: Plan) -> float:
     images = data + masks + spectra + prior.images * image
     anchored = prior.name == "gs" and (optics.blurred or work.masked)
     starting = (4 * image + data if anchored else 2 * image) + iterative
-    images += max(anchored * image + max(map(held, solvers)), starting)
+    finishing = (4 * image + 10 * plane) * (work.stated.counts is None)  # keeping the flux
+    images += max(anchored * image + max(map(held, solvers)), starting, finishing)
     images *= _FRAGMENTS if plane < _HEAP_LIMIT else 1
     return batch * prior.network_bytes(geometry, like, plan) + images

@@ -58,8 +58,9 @@ class Degradation:
     `step` lies between the values that occur, and the noise was read in this `context`.
     The blur acted on the `light` that the values encode. An unsharp mask of the amount
     `sharpening` came last. The image `counts` photons, whose sum is to be kept, and may be of
-    `points` on a plain sky. `bounds` are the user's, in `units`. `facts` go into the report.
-    Data that are no image come with a `guess` at it.
+    `points` on a plain sky. Its values may be `linear` in the light, and if it `keeps_flux`,
+    points get back what the prior takes from them. `bounds` are the user's, in `units`.
+    `facts` go into the report. Data that are no image come with a `guess` at it.
     """
 
     optics: Optics
@@ -77,6 +78,8 @@ class Degradation:
     sharpening: float = 0.0
     counts: bool = False
     points: bool = False
+    linear: bool = False
+    keeps_flux: bool = False
     bounds: Bounds | None = None
     guess: Tensor | None = None
     facts: Mapping[str, Any] = field(default_factory=dict)

@@ -114,12 +114,16 @@ class InverseProblem:
         spread = noise.spread(x) if curve is None else curve.level
         return (x.new_ones(()) if self.noise_left is None else self.noise_left) * spread
 
-    def residual(self, x: Tensor, beyond: Tensor | None = None) -> Tensor:
-        """The prediction less the data, in standard deviations of the noise."""
+    def predicted(self, x: Tensor) -> Tensor:
+        """The data that x would give without noise."""
         samples = self.samples
         curve = (samples.light or samples.stabiliser) if samples.blurred else None
         predicted = samples.operator.apply(x if curve is None else curve.decode(x))
-        predicted = predicted if curve is None else curve.encode(predicted)
+        return predicted if curve is None else curve.encode(predicted)
+
+    def residual(self, x: Tensor, beyond: Tensor | None = None) -> Tensor:
+        """The prediction less the data, in standard deviations of the noise."""
+        samples, predicted = self.samples, self.predicted(x)
         predicted = predicted if beyond is None else predicted.add_(beyond)
         spread = self.spread(predicted)
         error = self.degradation.kernel_error.level

@@ -1,4 +1,4 @@
-"""Gaussian means over the pixels that count."""
+"""Gaussian means, and soft weights for the pixels that count in them."""
 
 from __future__ import annotations
 
@@ -32,6 +32,11 @@ def local_mean(x: Tensor, std: float, weights: Tensor | None = None) -> Tensor:
 def independent_pixels(std: float) -> float:
     """The factor by which such a sum lowers the variance of white noise."""
     return 4 * math.pi * std**2
+
+
+def soft_step(ratio: Tensor, power: int) -> Tensor:
+    """A weight that rises from 0 to 1, and is a half at a ratio of 1."""
+    return 1 - 1 / (1 + ratio.clamp_min(0) ** power)
 
 
 def _response(length: int, std: float, like: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from pnp.blocks.planning import Plan
+from pnp.io.images.levels import UNIT
 from pnp.model.noise import Impulses
 from pnp.model.problem import InverseProblem
 from pnp.priors.base import Prior, Regulariser
@@ -103,6 +104,7 @@ def _plausible_bounds(problem: InverseProblem, noise: float) -> Bounds:
     """Black and white, less an end that is clipped, or that the data pass by more than noise does.
 
     An end that just one sample touches comes from scaling by the data's range, and is no bound.
+    Nor is the white of a measurement in counts, whose light gathers when its blur is undone.
     """
 
     def holds(end: float, excess: Tensor) -> bool:
@@ -115,5 +117,7 @@ def _plausible_bounds(problem: InverseProblem, noise: float) -> Bounds:
         problem.data.aminmax(),
         *map(problem.degradation.units.level_of, (0, 1)),
     )
-    capped = problem.samples.clipped is None and holds(white, high - white)
+    own, samples = problem.degradation, problem.samples
+    gathers = own.linear and own.units.levels != UNIT and samples.blurred and not problem.impulses
+    capped = samples.clipped is None and not gathers and holds(white, high - white)
     return Bounds(black if holds(black, black - low) else -math.inf, white if capped else math.inf)

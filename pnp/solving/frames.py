@@ -18,7 +18,7 @@ from pnp.estimation.validity import declared_missing
 from pnp.model.holes import filled
 from pnp.model.observation import Observation
 from pnp.model.problem import InverseProblem
-from pnp.operators.smoothing import independent_pixels, local_mean, local_sum
+from pnp.operators.smoothing import independent_pixels, local_mean, local_sum, soft_step
 
 _SCALES = (1.0, 2.0, 4.0)  # pixels: the sizes of the changes that are looked for
 _CHANCE = 6.0  # the squared change, in variances of the noise, at which a neighbour counts half
@@ -88,6 +88,6 @@ def _compared(difference: Tensor, known: Tensor, grain: float) -> tuple[Tensor, 
             doubt = torch.maximum(doubt, local_sum(energy, std) / _CHANCE)
             widely = local_sum(energy.clamp_max_(2 * _CHANCE), _WIDE * std)
             doubt = torch.maximum(doubt, widely / _USUAL)
-        weight = known / (1 + doubt**4)
+        weight = known * (1 - soft_step(doubt, 4))
         change = change - local_mean(change, _SHADING, weight)
     return change, weight

@@ -12,6 +12,8 @@ from pnp.errors import notes
 from pnp.estimation.samples import some_values
 from pnp.model.stated import Stated
 from pnp.runtime.memory import peak_bytes
+from pnp.solving.faint import without_doubtful_detail
+from pnp.solving.flux import lost_light
 from pnp.solving.quality import scores
 from pnp.solving.settings import PHILA
 from pnp.solving.solve import Solve
@@ -90,7 +92,10 @@ def _image(solve: Solve, stated: Stated) -> Tensor:
     own, frame, missing = problem.degradation, problem.geometry.frame, problem.samples.missing
     if amount > 1 and problem.samples.blurred:
         x = x.lerp(problem.interpolated(problem.geometry.operator.apply(x)), 1 - amount)
-    x = frame.of(x)
+    if own.keeps_flux and problem.task == "denoise" and stated.noise is None:
+        x = without_doubtful_detail(problem, x)
+    lost, x = lost_light(problem, x) if own.keeps_flux else None, frame.of(x)
+    x = x if lost is None else solve.objective.bounds.project_(lost.add_(x))
     if problem.task == "inpaint" and stated.noise is None and problem.level < _CLEAN:
         x = problem.data if missing is None else x.where(missing, problem.data)
     image = own.units.outwards(x)

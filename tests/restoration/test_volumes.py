@@ -12,8 +12,9 @@ from scipy import ndimage
 
 import pnp
 from pnp.estimation.blind import kernel_facts
-from pnp.experiments.specimens import simulate
+from pnp.experiments.specimens import VOXEL, simulate
 from pnp.experiments.volumes import best_richardson_lucy
+from pnp.optics import Imaging, load_psf
 
 CONFOCAL = "confocal:1.2,520"
 BRIEF = {"gain": 1, "max_sweeps": 3}
@@ -77,7 +78,8 @@ def test_the_optics_give_the_psf_and_bare_pages_are_planes(cli, threads):
     assert "--axes" in cli(*words, "--axes", "TZYX")[2]
     assert cli(*words, "--voxel", "100,250", "--index", 1.333, "--gain", 1)[0] == 0
     tensor = torch.from_numpy(threads.observed)[None, None]
-    expected = pnp.restore(tensor, kernel=threads.psf, **BRIEF).image
+    psf = load_psf(CONFOCAL, Imaging((8, 20, 20), voxel=VOXEL, index=1.333)).taps[0]
+    expected = pnp.restore(tensor, kernel=psf, **BRIEF).image
     assert_allclose(tifffile.imread("out.tif"), expected[0, 0], rtol=0.01, atol=0.5)
 
 
@@ -158,10 +160,13 @@ def test_dark_bodies_on_a_bright_field_gain_as_their_negative_does():
     field = ndimage.gaussian_filter(random.normal(size=(12, 30, 30)), 1.6)
     bodies = ndimage.gaussian_filter(1.0 * (field > 1.3 * field.std()), 0.6)
     stack = random.poisson(2000 - 1200 * scipy.signal.convolve(bodies, psf, "valid")).astype("f4")
-    clean, flags = 2000 - 1200 * bodies[2:-2, 3:-3, 3:-3], {"kernel": psf, "max_sweeps": 25}
+    clean, flags = (
+        2000 - 1200 * bodies[2:-2, 3:-3, 3:-3],
+        {"kernel": psf, "gain": 1, "max_sweeps": 60},
+    )
     dark, bright = (pnp.restore(x, **flags).image for x in (stack, 4000 - stack))
     assert np.std(dark - clean) < min(
         1.1 * np.std(4000 - bright - clean), 0.7 * np.std(stack - clean)
     )
-    bounded = pnp.restore(stack, bounds=(1500, None), **flags).image
+    bounded = pnp.restore(stack, kernel=psf, bounds=(1500, None), max_sweeps=8).image
     assert bounded.min() == pytest.approx(1500, abs=1)
