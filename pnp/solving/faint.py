@@ -1,7 +1,7 @@
 """Keep a denoiser's fine detail only where the data show some.
 
-In a very dim frame a prior for photographs joins specks of noise into fibres. Real detail raises the
-data's power at middle frequencies over that at the highest, however well the noise was read.
+In a very dim frame a prior for photographs joins specks of noise into fibres. Real detail raises
+the data's power at middle frequencies over that at the highest, however well the noise was read.
 """
 
 from __future__ import annotations
