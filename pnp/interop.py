@@ -83,7 +83,7 @@ def in_two_channels(physics: Any, data: Any) -> tuple[Any, bool]:
     return torch.stack([part.reshape(-1, *sides) for part in (data.real, data.imag)], 1), True
 
 
-def stated_noise(physics: Any, data: Any, ones: Tensor) -> tuple[dict[str, float], Tensor]:
+def stated_noise(physics: Any, data: Any, ones: Tensor) -> tuple[dict[str, Any], Tensor]:
     """A physics' noise model as keywords of `restore`, and the weight of each real sample that
     makes the noise even. Without a model that we know, there are no keywords."""
     model = getattr(physics, "noise_model", None)

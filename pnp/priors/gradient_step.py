@@ -66,7 +66,7 @@ class GradientStep(Prior):
                 "weights": denoiser.name or type(denoiser.network).__name__,
                 "halo": 0 if plan.whole and plan.halo is None else self._halo(data, plan),
             },
-            last_step=None if problem.samples.blurred else self._last_step(problem, learned, sigma),
+            last_step=self._last_step(problem, learned, sigma),
             equivariant=potential.architecture is not None and potential.architecture.equivariant,
         )
 
@@ -94,8 +94,13 @@ class GradientStep(Prior):
 
     def _last_step(
         self, problem: InverseProblem, learned: GradientStepPrior, sigma: float
-    ) -> Callable[[Tensor], Tensor]:
-        """With no blur, the pixels are as noisy as they came, though holes need a large σ."""
+    ) -> Callable[[Tensor], Tensor] | None:
+        """With no blur, the pixels are as noisy as they came, though holes need a large σ. So does
+        what a caller's operator leaves out."""
+        if problem.degradation.optics.operator is not None:
+            return lambda x: learned.denoise(x, min(sigma, problem.level))
+        if problem.samples.blurred:
+            return None
         described, shape = problem.degradation.noise.map, learned.potential.architecture
         sigma = min(sigma, problem.level) if problem.task == "inpaint" else sigma
         sigma *= max(self.settings.amount, 1)

@@ -275,7 +275,7 @@ class Options(ModelOptions):
         "the prior's weight, or auto to search for it (default: from the noise and the blur)",
     )
     sigma: float | None = setting(
-        None, number(0, 1, positive=True), "SIGMA", "the prior's noise level (default: likewise)"
+        None, number(positive=True), "SIGMA", "the prior's noise level (default: likewise)"
     )
     solver: str = setting(
         "auto",
@@ -338,6 +338,8 @@ class Options(ModelOptions):
         super().__post_init__()
         if self.operator is not None and (super().blurred or self.mask is not None):
             raise InputError("an operator takes the place of kernel, scale and mask; drop them")
+        if self.operator is None and (self.sigma or 0) > 1:
+            raise InputError(f"--sigma: expected a number from 0 to 1; got {self.sigma:g}")
         if self.operator is not None and self.amount != 1:
             raise InputError("an operator's data are no image to blend with; drop amount")
         if self.highlights == "clipped" and (

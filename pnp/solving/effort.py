@@ -3,7 +3,7 @@ objective does, and the more pixels a sweep costs, the more it must change them.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,17 +55,17 @@ def choose_effort(
     anneals = anneals and problem.degradation.noise.convex and (auto or not settings.literal)
     large = problem.samples.blurred and problem.data.ndim == 4 and problem.pixels >= _COSTLY
     levels = _FILLING if problem.task == "inpaint" else _LARGE if large else _USUAL
-    start = (_QUICK if quick else levels) if anneals else (), int(large), None, _ANCHOR
+    start = Effort((_QUICK if quick else levels) if anneals else (), int(large))
     if own and anneals:  # it may leave out any part of the image, and brings no preconditioner
         first, calls = max(_FIRST_SIGMA / prior.sigma, _LAST), _CALLS // (1 + quick)
-        start = tuple(np.geomspace(first, _LAST, calls).tolist()), 0, _FITTING, _FIRM_ANCHOR
+        start = Effort(tuple(np.geomspace(first, _LAST, calls).tolist()), 0, _FITTING, _FIRM_ANCHOR)
     if not auto or settings.effort == "exact" or not (prior.equivariant or quick):
-        return Effort(*start)
+        return start
     alone = alone and not chosen
     tol = _TOLERANCES["quick" if alone else settings.effort]
     if (settings.tol, settings.max_sweeps, settings.callback) != (None, None, None):
-        return Effort(*start, tol)
+        return replace(start, tol=tol)
     if alone:
-        return Effort(*start, tol, direct=settings.final_denoise)
+        return replace(start, tol=tol, direct=settings.final_denoise)
     cost = 1.0 if quick else min(problem.pixels / _COSTLY, 1.0)
-    return Effort(*start, tol, _SETTLED[quick] * prior.sigma * cost**1.2)
+    return replace(start, tol=tol, settled=_SETTLED[quick] * prior.sigma * cost**1.2)
