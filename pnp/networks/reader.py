@@ -15,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from pnp.operators.opponent import opponent
+from pnp.runtime.devices import has_bfloat16
 
 CELL = 16
 OCTAVES = 4
@@ -107,7 +108,7 @@ class Reader(nn.Module):
         for hint in (step, blocks):
             given, size = hint > 0, hint.clamp_min(_LEAST).log()
             scalars += [given.to(y), given * (size - scale) / 2, given * (size / 4 + 1)]
-        with torch.autocast("cpu", enabled=self.training):
+        with torch.autocast("cpu", enabled=self.training and has_bfloat16(y.device)):
             x = self.body[0](_joined(*responses[0], *marks))
             x = self.body[1](_joined(x, *responses[1]))
             x = self.body[2](_joined(x, *energies, *(s.expand_as(scale) for s in scalars)))
