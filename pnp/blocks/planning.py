@@ -36,7 +36,8 @@ class Windows:
     halo: int
 
     def around(self, core: Box, shape: tuple[int, ...]) -> Box:
-        """Aligned to the networks' strides and to the noise reader's cells, so that neighbours see their overlap alike."""
+        """Aligned to the networks' strides and to the noise reader's cells, so that neighbours
+        see their overlap alike."""
         return window(core, (self.halo,) * core.ndim, 16 if len(self.grid) == 2 else 1, shape)
 
 

@@ -84,7 +84,7 @@ def _with_sharpening(own: Degradation, seen: Evidence, source: Source) -> Degrad
 
 
 def _with_error(own: Degradation, image: Tensor, avoided: Tensor | None, ours: bool) -> Degradation:
-    """With a stated `--noise` the model is not `ours`: the user has chosen it, and is only warned."""
+    """With a stated `--noise` the model is not `ours`: the user chose it, and is only warned."""
     optics, level, white = own.optics, own.level, own.noise.map is None
     found = find_mismatch(image, avoided, optics.kernel, level, white, optics.relative_error)
     own = replace(own, facts={**own.facts, "kernel_size": found.size, "kernel_error": found.error})

@@ -11,7 +11,7 @@ _MOST_VALUES = 1 << 18
 
 
 def some_values(image: Tensor, missing: Tensor | None) -> np.ndarray:
-    """Known values of a …×H×W image, as planes × N. They are 1×N if each plane has its own holes."""
+    """Known values of a …×H×W image, as planes × N. They are 1×N if the planes' holes differ."""
     planar = missing is None or missing.ndim == 2
     flat = torch.atleast_3d(image).flatten(0, -3).flatten(1) if planar else image.reshape(1, -1)
     known = None if missing is None else ~missing.flatten()

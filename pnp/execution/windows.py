@@ -36,7 +36,7 @@ def solve_in_windows(
     shared: bool,
 ) -> Result:
     """Windows that an earlier run finished are kept. After Ctrl-C, those that were not reached are
-    `unrestored`. `shared` processes take one window each at a time, and the first keeps the image."""
+    `unrestored`. `shared` processes take a window each at a time; the first keeps the image."""
     rank, size = (distributed.rank(), distributed.size()) if shared else (0, 1)
     gather = distributed.gather if shared else lambda value: [value]
     blank, scale = image.blank, image.scale

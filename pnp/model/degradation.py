@@ -19,9 +19,10 @@ from pnp.terms.curves import Curve
 
 @dataclass(frozen=True)
 class Defects:
-    """Values, on the unit scale, that are no measurement: those from the `marks` for no data outwards, `salt` and pepper,
-    the `fill` of places that no light reached, and the `saturation` from which on the sensor
-    clips. If `outliers`, samples are also held against what the blur can have made."""
+    """Values, on the unit scale, that are no measurement: those from the `marks` for no data
+    outwards, `salt` and pepper, the `fill` of places that no light reached, and the `saturation`
+    from which on the sensor clips. If `outliers`, samples are also held against what the blur can
+    have made."""
 
     marks: tuple[float, float] = (-math.inf, math.inf)
     salt: tuple[float, ...] = ()

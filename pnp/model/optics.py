@@ -195,8 +195,8 @@ class Optics:
         limits = (max(_KERNEL_TO_IMAGE * side, _ALWAYS_ALLOWED) / 2 for side in shape)
         if any(side > limit for side, limit in zip(sides, limits, strict=True)):
             raise InputError(
-                f"the kernel{self.name and ' ' + self.name} is {spoken_size(sides)}, far larger than "
-                f"the {spoken_size(shape)} image; check that it belongs to this image"
+                f"the kernel{self.name and ' ' + self.name} is {spoken_size(sides)}, far larger "
+                f"than the {spoken_size(shape)} image; check that it belongs to this image"
             )
 
 

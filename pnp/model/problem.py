@@ -91,7 +91,7 @@ class InverseProblem:
         return filled(self.data, self.samples.missing if impulses is None else ~impulses.spared)
 
     def guess(self) -> Tensor:
-        """The data with their holes filled, enlarged bicubically, and continued into the margins."""
+        """The data with their holes filled, enlarged bicubically, and continued outwards."""
         if self.degradation.guess is not None:
             return self.degradation.guess.clone()
         x = self.interpolated(self.filled())

@@ -130,7 +130,8 @@ def _checked_fit(solve: Solve, stated: Stated) -> float:
         }
         flags = " and ".join(f"--{name}" for name, value in given.items() if value is not None)
         notes.warning(
-            "the result differs from the data by %.1f times the noise, so %s does not suit this image; check %s",
+            "the result differs from the data by %.1f times the noise, so %s does not suit this "
+            "image; check %s",
             fit,
             "the noise or the prior"
             if problem.degradation.optics.psf is None

@@ -1,4 +1,4 @@
-"""The stages that lead from a problem to its image: a start, the solve, and a last denoising step."""
+"""The stages from a problem to its image: a start, the solve, and a last denoising step."""
 
 from __future__ import annotations
 
@@ -79,7 +79,7 @@ class Solve:
             and isinstance(objective.fit, Smooth)
             and (anchored or self.x is None)
         ):
-            # An enlarged periodic image may trade one border against the other, unseen by the prior.
+            # An enlarged periodic image may trade one border for the other, unseen by the prior.
             wraps = problem.periodic and problem.task == "enlarge"
             guess = annealed(
                 objective,

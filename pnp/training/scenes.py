@@ -34,7 +34,8 @@ def photograph(side: int, photographs: Sequence[Image.Image], random: Generator)
     planes = [
         band.convert("F").resize((side, side), Image.Resampling.LANCZOS) for band in busiest.split()
     ]
-    x = np.rot90(np.dstack(planes), int(random.integers(4))).clip(0, 255) / 255
+    x = np.rot90(np.dstack(list(map(np.asarray, planes))), int(random.integers(4)))
+    x = x.clip(0, 255) / 255
     if (tone := random.random()) < 0.4:
         return random.uniform(0, 0.15) ** 1.5 + between(0.15, 0.9, random) * x
     return (x - x.min()) / (np.ptp(x) + 0.15) if tone < 0.5 else x

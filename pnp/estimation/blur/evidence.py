@@ -43,7 +43,7 @@ _USUAL, _SPREAD = np.array(_PRIORS).T
 class Fit(NamedTuple):
     """The `evidence` is in nats, up to a constant. The `error` ε does as much harm to a
     restoration as white noise of the standard deviation `level`. `floor` is the noise's own
-    deviation at the highest frequencies, and `noise` that at the ones that a restoration amplifies."""
+    deviation at the highest frequencies, and `noise` that at those that get amplified."""
 
     evidence: float
     error: float
