@@ -1,4 +1,4 @@
 version: 1
 source:
   file: colour-spectral.safetensors
-  sha256: d184dda9e4753a4b3c57e2cf3591b0ee80340ed5be98035860b3ba5150edfb85
+  sha256: 944668703f8687c6624795b2684115c8437a5b911a04432c428f0f99bac1bfc6

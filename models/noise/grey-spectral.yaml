@@ -1,4 +1,4 @@
 version: 1
 source:
   file: grey-spectral.safetensors
-  sha256: f1083e39481bdb5b615609263e0d3c3a621aac8e8dc73fd23fc4c60e9acf37c1
+  sha256: 907d0adda896cbb76f8596f9a4d23358dff2919c9880179eb430b62c40c7e511

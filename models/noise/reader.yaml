@@ -1,4 +1,4 @@
 version: 1
 source:
   file: reader.safetensors
-  sha256: f3233a689e9398da442012cae6f97244add0b506cdaeba1c784ccd3fe18e371e
+  sha256: e0baf244699964e8f2cc26cfc7185d0ae89f4473669fc80f7cd35c885defa4a1

@@ -82,11 +82,12 @@ class Reader(nn.Module):
         blurred, step, blocks = (hint.view(-1, 1, 1, 1) for hint in hints)
         grey, y = y.shape[1] == 1, opponent(y.expand(-1, 3, -1, -1).contiguous())
         corners = F.pixel_unshuffle(y, 2).unflatten(1, (3, 4))
-        detail = (corners[:, :, 1:] - corners[:, :, :1]).square().mean((1, 2))[:, None] / 2
+        changes = (corners[:, :, 1:] - corners[:, :, :1]).square().mean(1)
+        detail = changes.mean(1, keepdim=True) / 2
         least = (0.2 * step).clamp_min(_LEAST)
         roughness = F.avg_pool2d((detail + least**2).log() / 2, CELL // 2)
         scale = F.interpolate(roughness, scale_factor=CELL // 2, mode="bilinear")
-        marks = [(detail == 0).to(y), 1 - F.avg_pool2d(known, 2)]
+        marks = [(changes == 0).to(y).mean(1, keepdim=True), 1 - F.avg_pool2d(known, 2)]
         brightness, responses, energies = F.avg_pool2d(y[:, :1], 8) / 3**0.5, [], []
         for octave, taps in enumerate(self.filters):
             padded = F.pad(y, (1, 1, 1, 1), "replicate").contiguous(

@@ -42,10 +42,12 @@ def degrade(scene: np.ndarray, random: Generator, edits: bool = True) -> Pair:
         step = 1 / 255 if random.random() < 0.75 else _fine_step(random)
         return Pair(_rounded(scene, step), _rounded(scene, step), step)
     sources = (_camera, _photons, _grain, _white, None)
-    shares = (0.42, 0.05, 0.17, 0.16, 0.2) if scene.shape[2] == 3 else (0.1, 0.33, 0.17, 0.2, 0.2)
+    shares = (0.4, 0.05, 0.15, 0.15, 0.25) if scene.shape[2] == 3 else (0.1, 0.33, 0.15, 0.18, 0.24)
     source = sources[random.choice(len(sources), p=shares)]
+    if edits and source in (_camera, _photons) and random.random() < 0.6:
+        scene = smooth(scene, random.uniform(0.5, 1.3))  # no lens is as sharp as a reduction
     pair = Pair(scene, scene) if source is None else source(scene, random)
-    if source is not None and random.random() < 0.11:
+    if source is not None and random.random() < 0.17:
         pair = _striped(pair, random)
     measured = source in (_photons, _white) and random.random() < 0.8
     history = [(_saved, 0.07), *edits * [(_resized, 0.12), (_sharpened, 0.1), (_captioned, 0.06)]]
@@ -96,7 +98,8 @@ def _white(x: np.ndarray, random: Generator) -> Pair:
 
 
 def _photons(x: np.ndarray, random: Generator) -> Pair:
-    """Counted, or multiplied unevenly as by a photomultiplier, whose signal trails along a row."""
+    """Counted, or multiplied unevenly as by a photomultiplier, whose signal trails along a row.
+    An intensifier, or a camera's own processing, spreads it both ways."""
     peak = between(1.5, 30000, random) if random.random() < 0.5 else between(3, 200, random)
     counts = random.poisson(peak * x.clip(0)).astype(np.float32)
     if (kind := random.random()) < 0.3:
@@ -105,8 +108,9 @@ def _photons(x: np.ndarray, random: Generator) -> Pair:
         shape = between(1, 8, random)
         counts = random.gamma(shape * counts) / shape
     noise = counts - peak * x + between(0.05, 3, random) * _normal(x.shape, random)
-    if random.random() < 0.25:
-        noise = ndimage.gaussian_filter1d(noise, random.uniform(0.3, 0.9), 1)
+    if (kind := random.random()) < 0.5:
+        width = random.uniform(0.3, 1)
+        noise = smooth(noise, np.array([width * (kind < 0.3), width]))
     return Pair(x, x + noise / peak)
 
 
@@ -122,7 +126,7 @@ def _grain(x: np.ndarray, random: Generator) -> Pair:
     )
     tone = x.mean(2, keepdims=True).clip(0, 1)
     strength = (0.05 + (tone if random.random() < 0.6 else 1 - tone)) ** random.uniform(0, 0.5)
-    return Pair(x, x + between(0.005, 0.1, random) / noise.std() * strength * noise)
+    return Pair(x, x + between(0.005, 0.13, random) / noise.std() * strength * noise)
 
 
 def _camera(x: np.ndarray, random: Generator) -> Pair:
@@ -167,7 +171,7 @@ def _demosaiced(x: np.ndarray, random: Generator) -> np.ndarray:
 def _striped(pair: Pair, random: Generator) -> Pair:
     """Each row has an offset of its own, or shares one with its neighbours."""
     offsets = smooth(_normal((len(pair.noisy), 1, 1), random), random.choice([0, 0, 1]))
-    level = min(between(0.2, 2, random) * (pair.noisy - pair.clean).std(), 0.05)
+    level = min(between(0.25, 2.5, random) * (pair.noisy - pair.clean).std(), 0.05)
     return Pair(pair.clean, pair.noisy + level / offsets.std() * offsets)
 
 
@@ -205,7 +209,8 @@ def _captioned(pair: Pair, random: Generator, quiet: bool) -> Pair:
 def _saved(pair: Pair, random: Generator, quiet: bool) -> Pair:
     """As JPEG or WebP. A picture with no other noise is more often saved roughly."""
     image = Image.fromarray(np.round(255 * pair.noisy.clip(0, 1)).astype(np.uint8).squeeze())
-    quality = round(between(7, 96, random) if quiet else 101 - between(2, 60, random))
+    rough = quiet and random.random() < 0.6
+    quality = round(between(7, 80, random) if rough else 101 - between(2, 60, random))
     kind = "JPEG" if random.random() < 0.88 else "WEBP"
     image.save(
         file := io.BytesIO(),

@@ -120,17 +120,19 @@ def step_loss(batch: Batch, reader: Reader | None, prior: SpectralPrior | None) 
         )
         loss = (cells.known * _misreading(level, true_level, cells.roughness, hints.blurred)).mean()
         miss = (noisy != clean).flatten(1).any(1, keepdim=True) * (spectrum - true_spectrum)
-        loss = loss + (0.8 * miss.abs() + miss.square()).mean()
+        loss = loss + (1.2 * miss.abs() + 1.5 * miss.square()).mean()
     return loss if prior is None else loss + _error(prior, batch, sigma, spectrum)
 
 
 def _misreading(level: Tensor, truth: Tensor, roughness: Tensor, blurred: Tensor) -> Tensor:
-    """Small errors cost alike either way. Taking a picture for noise costs much, and so does
-    overlooking noise under a blur; overlooking it amid stronger detail costs little."""
+    """A little too low costs more than a little too high, as it does in the result. Taking a
+    picture for noise costs much, and so does overlooking noise under a blur; overlooking it amid
+    stronger detail costs little."""
     error, blurred = level - truth, blurred.view(-1, 1, 1, 1)
     overlooked = (2 * (truth - roughness)).exp().clamp(0.3, 1).lerp(error.new_tensor(2.0), blurred)
     gross = (2 - blurred) * (error - 0.5).relu() + overlooked * (-error - 0.5).relu()
-    return 1.5 * error.abs().clamp_max(0.5) + gross
+    near = error.clamp(-0.5, 0.5)
+    return 1.5 * near.abs() - 0.5 * near + gross
 
 
 def _error(prior: SpectralPrior, batch: Batch, sigma: Tensor, spectrum: Tensor) -> Tensor:

@@ -15,11 +15,11 @@ from pnp.training.generated import generate
 
 def draw_scene(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     kind = random.random()
-    if kind < 0.08:
+    if kind < 0.1:
         return thumbnails(side, photographs, random)
-    if kind < 0.63:
+    if kind < 0.6:
         return photograph(side, photographs, random)
-    if kind < 0.71:
+    if kind < 0.68:
         return specimen(side, photographs, random)
     return texture(side, photographs, random) if kind < 0.85 else graphic(side, random)
 
