@@ -16,6 +16,7 @@ from torch import Tensor
 from pnp.operators.opponent import LUMA
 
 _BOUND = 0.3  # of a step
+_EXPLAINED, _DEVIATIONS = 2, 4
 _COSINES = np.cos(np.pi * np.arange(8)[:, None] * (np.arange(8) + 0.5) / 8)
 _COSINES /= np.linalg.norm(_COSINES, axis=1, keepdims=True)
 
@@ -25,6 +26,12 @@ class Steps(NamedTuple):
 
     sizes: np.ndarray
     origin: tuple[int, int] = (0, 0)
+
+    def widened(self, level: float, blocks: float) -> Steps:
+        """For noise of this `level`, where the steps alone make that of `blocks`. The rest was
+        there before the file was saved, and must be free to go."""
+        earlier = max(level**2 - (_EXPLAINED * blocks) ** 2, 0) ** 0.5
+        return self._replace(sizes=np.hypot(self.sizes, _DEVIATIONS * earlier / _BOUND))
 
 
 def within_steps(x: Tensor, data: Tensor, steps: Steps) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pnp.errors import notes
 from pnp.estimation.samples import some_values
+from pnp.model.quantised import within_steps
 from pnp.model.stated import Stated
 from pnp.runtime.memory import peak_bytes
 from pnp.solving.faint import without_doubtful_detail
@@ -92,6 +93,8 @@ def _image(solve: Solve, stated: Stated) -> Tensor:
     own, frame, missing = problem.degradation, problem.geometry.frame, problem.samples.missing
     if amount > 1 and problem.samples.blurred:
         x = x.lerp(problem.interpolated(problem.geometry.operator.apply(x)), 1 - amount)
+    if problem.steps is not None and solve.effort.direct and amount <= 1 and stated.noise is None:
+        x = within_steps(x, problem.data, problem.steps)
     if own.keeps_flux and problem.task == "denoise" and stated.noise is None:
         x = without_doubtful_detail(problem, x)
     lost, x = lost_light(problem, x) if own.keeps_flux else None, frame.of(x)

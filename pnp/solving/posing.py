@@ -11,9 +11,10 @@ from pnp.estimation.highlights import find_lights
 from pnp.estimation.kernel_fit import edge_energy
 from pnp.model.degradation import Degradation
 from pnp.model.holes import filled
-from pnp.model.observation import Observation, either
+from pnp.model.observation import Observation, Source, either
 from pnp.model.optics import Geometry
 from pnp.model.problem import InverseProblem
+from pnp.model.quantised import Steps
 from pnp.model.samples import Samples
 
 _TRUST = (0.25, 4.0)
@@ -23,7 +24,7 @@ def pose(
     observation: Observation, degradation: Degradation, geometry: Geometry, pixels: int = 0
 ) -> InverseProblem:
     """`pixels` are those of the whole result, if this is a window of it."""
-    units, validity, steps = degradation.units, degradation.validity, observation.source.steps
+    units, validity = degradation.units, degradation.validity
     data = units.inwards(observation.data)
     overlay = (
         None if validity.overlaid is None else observation.data.masked_select(validity.overlaid)
@@ -49,10 +50,19 @@ def pose(
         degradation.level / geometry.gain,
         geometry.passband * degradation.known,
         pixels or geometry.frame.area,
-        steps=steps and steps._replace(sizes=steps.sizes / units.span),
+        steps=_steps(observation.source, degradation),
         overlay=overlay,
     )
     return _without_glare(problem)
+
+
+def _steps(source: Source, degradation: Degradation) -> Steps | None:
+    """They bind a result that is the file's own pixels, with the noise that was read taken out."""
+    units, whole = degradation.units, degradation.validity.missing is None
+    if source.steps is None or degradation.noise.map is None or degradation.task != "denoise":
+        return None
+    steps = source.steps.widened(degradation.level * units.span, source.blocks)
+    return steps._replace(sizes=steps.sizes / units.span) if whole else None
 
 
 def _trust(data: Tensor, degradation: Degradation) -> Tensor | None:
