@@ -21,7 +21,8 @@ from pnp.operators import Mask
 from pnp.operators.conjugate import solve_in_place
 from pnp.optics import Kernel
 
-_PRIOR, _ROUNDS, _ITERATIONS = 0.015, 3, 6
+_PRIOR = 0.08  # of the power that the kernel passes, in the mean
+_NARROW, _ROUNDS, _ITERATIONS = 0.05, 3, 6
 _DEVIATIONS = 5.0
 _LEAST_JUMP = 0.06  # of the contrast: a kernel's own error leaves as much
 _MOST = 0.3  # of the pixels: more mean that the kernel is wrong
@@ -55,7 +56,7 @@ def without_outliers(
 
     def outliers(left_out: Tensor | None) -> tuple[Tensor, Tensor]:
         """Samples that fit badly, and those of them that are grossly out."""
-        size, cost = _residual(data, geometry, either(missing, left_out), left_out)
+        size, cost = _residual(data, optics, geometry, either(missing, left_out), left_out)
         poor = size > _DEVIATIONS * spread
         poor = poor if missing is None else poor & ~missing
         gross = poor & (size > cost.clamp_min_(_LEAST_JUMP))
@@ -65,12 +66,16 @@ def without_outliers(
         return validity
     left_out = outliers(left_out)[1]  # a sample's neighbours now fit again
     areas = _around(_count(left_out, _REACH) * left_out > _LONE, _REACH)
-    for _ in range(_ROUNDS if areas.any() else 0):
+    for _ in range(_ROUNDS):
+        if not 0 < areas.count_nonzero() <= _MOST * areas.numel():
+            break
         poor, gross = outliers(left_out | areas)
         if not (more := (poor & _around(areas, 2 * _REACH) | gross & ~left_out) & ~areas).any():
             break
         areas |= _around(more, _REACH)
-    left_out |= areas
+    if areas.any() and validity.overlaid is not None:  # a strip between two would ring
+        areas = areas | ~_around(~_around(areas | validity.overlaid, _REACH), _REACH)
+    left_out = left_out | areas
     if not 0 < left_out.count_nonzero() <= _MOST * left_out.numel():
         return validity
     overlaid = either(validity.overlaid, areas if areas.any() else None)
@@ -83,11 +88,11 @@ def without_outliers(
 
 def unexplained(data: Tensor, optics: Optics) -> float:
     """The usual size of what the blur cannot have made, as a standard deviation."""
-    return 1.48 * _residual(data, optics.geometry(data), None, None)[0].median().item()
+    return 1.48 * _residual(data, optics, optics.geometry(data), None, None)[0].median().item()
 
 
 def _residual(
-    data: Tensor, geometry: Geometry, holes: Tensor | None, new: Tensor | None
+    data: Tensor, optics: Optics, geometry: Geometry, holes: Tensor | None, new: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Of a fit without the holes, of which the `new` ones are not yet filled; and the residual
     that would cost as much as the detail of the scene there does."""
@@ -95,12 +100,13 @@ def _residual(
     guess = F.pad(filled(data, new), margins + [0, 0] * (data.ndim - 4), "replicate")
     fitted = operator if holes is None else Mask(~holes, operator)
     pull = fitted.adjoint(data - operator.apply(guess))
-    detail = solve_in_place(fitted, pull, 1 / _PRIOR, _ITERATIONS)
+    weight = _PRIOR * min(float((optics.kernel**2).sum()), _NARROW)
+    detail = solve_in_place(fitted, pull, 1 / weight, _ITERATIONS)
     size = operator.apply(guess.add_(detail)).sub_(data).abs_()
     x = F.pad(geometry.frame.of(detail).abs_(), (1, 1, 1, 1))
     x = torch.maximum(x[..., 1:-1, :], torch.maximum(x[..., 2:, :], x[..., :-2, :]))
     x = torch.maximum(x[..., 1:-1], torch.maximum(x[..., 2:], x[..., :-2]))
-    return size, x.mul_(_PRIOR**0.5)
+    return size, x.mul_(weight**0.5)
 
 
 def _count(marked: Tensor, reach: int) -> Tensor:

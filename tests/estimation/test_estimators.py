@@ -9,11 +9,13 @@ import torch
 from PIL import Image, ImageFilter
 from scipy import ndimage
 
+import pnp
 from pnp.estimation.degradation import estimate
 from pnp.estimation.gamma import light_advantage
 from pnp.estimation.halos import sharpening, unsharpened
 from pnp.estimation.mismatch import find_mismatch, resized_kernel
 from pnp.estimation.validity import find_defects
+from pnp.experiments import samples
 from pnp.experiments.cases import shake_kernel
 from pnp.likelihoods.sensor import camera_grain
 from pnp.model.observation import Observation
@@ -95,6 +97,12 @@ def test_a_point_of_the_scene_is_no_outlier_under_its_own_blur(width):
     sky[0, 8::12, 8::12] = np.geomspace(0.3, 30, 25).reshape(5, 5) / kernel.max()
     image = ndimage.convolve(sky, kernel[None]) + white(0.005, sky.shape)
     assert estimated(image, kernel, noise=0.005).validity.missing is None
+
+
+@pytest.mark.parametrize("kernel", ["disk:4", "disk:6", "gaussian:3"])
+def test_blurred_print_is_no_outlier_under_its_own_blur(kernel):
+    page = pnp.degrade(samples.page("Blurred words", (56, 80), 18), kernel=kernel, noise=0.005)
+    assert estimated(page[0], load_kernel(kernel), noise=0.005).validity.missing is None
 
 
 def test_a_mark_for_no_data_is_told_from_a_dark_part_of_the_scene():
