@@ -166,7 +166,7 @@ def _saturation(observation: Observation, missing: Tensor | None, automatic: boo
     have it than have those just below. Hot pixels do not count, since they stand alone."""
     data = observation.data if missing is None else observation.data.masked_fill(missing, 0)
     white, top = _WHITE[observation.source.blocks > 0], float(data.max())
-    beyond = top > 1 + 1e-6 and automatic
+    beyond = (top > 1 + 1e-6 or observation.source.levels.measured) and automatic
     if top >= white and not beyond:
         return white
     at_top = data == top

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,10 +18,12 @@ _FAINT = 1e-2  # floats that all lie below this are in other units, not a black 
 
 @dataclass(frozen=True)
 class Levels:
-    """unit = (value − black) / (white − black)."""
+    """unit = (value − black) / (white − black). A white that was `measured` is only the greatest
+    value that occurred, and no limit of the format."""
 
     black: float
     white: float
+    measured: bool = field(default=False, compare=False)
 
     def to_unit(self, value: float) -> float:
         return (value - self.black) / (self.white - self.black)
@@ -57,7 +59,7 @@ def _from_range(low: float, high: float, *, is_float: bool) -> Levels:
         return Levels(0.0, 255.0)
     if low == high:
         return Levels(min(low, 0.0), max(high, 0.0))
-    return Levels(0.0 if 0 < low < high / 4 else low, high)
+    return Levels(0.0 if 0 < low < high / 4 else low, high, measured=True)
 
 
 def _robust_range(samples: np.ndarray) -> tuple[float, float]:
