@@ -42,7 +42,7 @@ def make_inputs(words):
                     fits = pytest.importorskip("astropy.io.fits")
                     fits.writeto(path, np.array(image.convert("F")))
                 else:
-                    image.save(path)
+                    image.save(path, append_images=[image] * 2 * ("TYX" in words))
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)

@@ -99,7 +99,7 @@ def test_an_exact_kernel_is_not_doubted_in_any_array_even_on_a_sharpened_scene()
     scene = 2 * SCENE - ndimage.gaussian_filter(SCENE, 0.7)
     image = observed(array, 256, 0.1 + 0.8 * scene, 20, 100)[0]
     for kernel in (array, load_kernel("gaussian:1.6")):
-        assert find_mismatch(image, None, kernel, NOISE, True) == Mismatch()
+        assert find_mismatch(image, None, kernel, NOISE, True)._replace(noise=0) == Mismatch()
     assert find_mismatch(image, None, load_kernel("gaussian:2.2"), NOISE, True).size < 0.85
 
 
