@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from pnp.denoiser import load_denoiser
-from pnp.errors import InputError, notes
+from pnp.errors import InputError, muted, notes
 from pnp.estimation.blur import Estimate, estimate_blur, estimate_grid, taps
 from pnp.estimation.blur.refine import Denoise
+from pnp.estimation.noise import finest_noise
 from pnp.estimation.sky import STAR_RADIUS, is_star_field
+from pnp.estimation.validity import find_defects, find_validity
+from pnp.model.observation import Observation, in_any_plane
 from pnp.model.optics import Optics, reduction_kernel
 from pnp.model.stated import Stated
 from pnp.optics import Kernel
@@ -22,13 +25,17 @@ from pnp.optics.kernel import without_zeros
 _STARS = "stars have no edges to show it, but a cut-out of one of them is the kernel"
 _TILE, _HALO = 448, 12
 
+Found = tuple[Optics, dict[str, Any]]
+"""The optics with an estimated kernel, and the facts about it for the report."""
 
-def find_kernel(
-    data: Tensor, missing: Tensor | None, noise: float, optics: Optics, stated: Stated
-) -> tuple[Optics, dict[str, Any]]:
-    """The optics with the kernel that is found, and the facts about it for the report."""
-    if data.ndim != 4:
+
+def find_kernel(observation: Observation, optics: Optics, stated: Stated) -> Found:
+    if observation.data.ndim != 4:
         raise InputError("the blur of a volume cannot be estimated; give its PSF as --kernel")
+    with muted():
+        validity = find_validity(observation, find_defects(observation, optics, stated))
+    data, missing = observation.data, in_any_plane(validity.missing)
+    noise = stated.noise or finest_noise(data, missing, observation.source)
     holes = data.new_zeros(data.shape[2:], dtype=torch.bool) if missing is None else missing
     guess = None if optics.psf is None else _odd(torch.from_numpy(given_kernel(optics).taps))
     seen = None if guess is None else _as_observed(guess, optics.scale).to(data.device)

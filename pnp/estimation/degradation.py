@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -13,7 +13,6 @@ from torch import Tensor
 from pnp import likelihoods
 from pnp.errors import InputError, notes
 from pnp.estimation import levels, measured
-from pnp.estimation.blind import find_kernel
 from pnp.estimation.boundary import with_boundary
 from pnp.estimation.kernel_fit import with_kernel_fit
 from pnp.estimation.noise import noise_model, read_noise
@@ -24,7 +23,7 @@ from pnp.estimation.validity import find_defects, find_validity
 from pnp.model.degradation import Degradation, Validity
 from pnp.model.holes import filled
 from pnp.model.noise import Evidence
-from pnp.model.observation import WHOLE, Observation, Part, in_any_plane
+from pnp.model.observation import WHOLE, Observation, Part
 from pnp.model.optics import Optics
 from pnp.model.stated import Stated
 from pnp.model.units import Units
@@ -33,39 +32,17 @@ from pnp.terms import Bounds
 _SOFT = 0.7  # a kernel that passes less of the frequencies leaves no texture as fine as noise
 _WHOLE = 0.98  # of the pixels: with fewer, filling the holes is the task
 
-Found = tuple[Optics, dict[str, Any]]
-"""The optics with an estimated kernel, and the facts about it for the report."""
-
-
-class _Part(NamedTuple):
-    degradation: Degradation
-    seen: Evidence
-
 
 def estimate(
-    observation: Observation,
-    optics: Optics,
-    stated: Stated,
-    agreed: Callable[[Any], Any] = lambda own: own,
-    kernel: Found | None = None,
+    observation: Observation, optics: Optics, stated: Stated, facts: Mapping[str, Any] | None = None
 ) -> list[Degradation]:
-    """One for each part that is restored alone. `agreed` makes several processes share a kernel,
-    unless the `kernel` has been found in another image."""
-    parts = [
-        _with_noise(observation.part(part), part, optics.channel(channel), stated)
-        for part, channel in _parts(observation, optics, stated)
-    ]
-    found, facts = kernel or (None, {})
-    if found is None and (optics.unknown or stated.refine_kernel):
-        fine = float(np.mean([_finest_noise(*part) for part in parts]))
-        missing = in_any_plane(parts[0].seen.missing)
-        found, facts = agreed(find_kernel(observation.data, missing, fine, optics, stated))
+    """One for each part that is restored alone. `facts` tell of a kernel that was estimated."""
     degradations = []
-    for own, seen in parts:
-        if found is not None:
-            own = replace(own, optics=found, facts={**own.facts, **facts})
-        task = _task(own.optics, own.known, observation)
-        own = replace(own, task=task, validity=_validity_under_blur(own, seen))
+    for part, channel in _parts(observation, optics, stated):
+        own, seen = _with_noise(observation.part(part), part, optics.channel(channel), stated)
+        own = replace(
+            own, facts={**own.facts, **(facts or {})}, validity=_validity_under_blur(own, seen)
+        )
         degradations.append(with_kernel_fit(own, seen, observation.source, stated))
     return degradations
 
@@ -106,7 +83,9 @@ def _parts(
     return [(WHOLE, None)]
 
 
-def _with_noise(observation: Observation, part: Part, optics: Optics, stated: Stated) -> _Part:
+def _with_noise(
+    observation: Observation, part: Part, optics: Optics, stated: Stated
+) -> tuple[Degradation, Evidence]:
     defects = find_defects(observation, optics, stated)
     validity = find_validity(observation, defects)
     units, step, guess = Units(levels=observation.source.levels), 0.0, None
@@ -147,6 +126,7 @@ def _with_noise(observation: Observation, part: Part, optics: Optics, stated: St
         part,
         defects=defects,
         validity=validity,
+        task=_task(optics, _known(validity.missing, observation), observation),
         known=_known(validity.missing, observation),
         step=step,
         context=seen.reading and seen.reading.context,
@@ -159,7 +139,7 @@ def _with_noise(observation: Observation, part: Part, optics: Optics, stated: St
         guess=guess,
         facts=facts,
     )
-    return _Part(degradation, seen)
+    return degradation, seen
 
 
 def _evidence(
@@ -177,7 +157,7 @@ def _read(
     soft = (
         optics.psf is not None and optics.scale == 1 and optics.geometry(seen.data).passband < _SOFT
     )
-    blocks = observation.source.blocks / seen.units.span * (observation.source.steps is not None)
+    blocks = observation.source.tabled / seen.units.span
     return replace(seen, reading=read_noise(seen, blocks, soft, context))
 
 
@@ -193,13 +173,6 @@ def _is_measurement(
     if counts and not stated.counts:
         notes.info("this is the sky, so --prior roughness keeps its flux; --prior gs would not")
     return counts, points
-
-
-def _finest_noise(degradation: Degradation, seen: Evidence) -> float:
-    """On the unit scale. It is what hides the fine slopes from which a kernel is found."""
-    if (described := degradation.noise.map) is None:
-        return degradation.noise.level * seen.units.span
-    return seen.read.quantile(0.5) * float(np.exp(described.spectrum[:4].mean())) * seen.units.span
 
 
 def _known(missing: Tensor | None, observation: Observation) -> float:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from pnp.blocks.grid import window
+from pnp.errors import muted
 from pnp.estimation.levels import contrast, value_step
 from pnp.estimation.samples import some_values
 from pnp.likelihoods.poisson import VarianceLine
 from pnp.model.holes import filled
-from pnp.model.noise import Evidence, Reading
+from pnp.model.noise import Evidence, Reading, floored
+from pnp.model.observation import Source
 from pnp.model.units import Units
 from pnp.networks.cards import load_reader
 from pnp.networks.reader import CELL, Cells, Hints, above_clean
@@ -69,9 +73,22 @@ def read_noise(seen: Evidence, blocks: float, soft: bool, context: Tensor | None
 
 def noise_deviation(image: Tensor) -> float:
     """The usual standard deviation in a C×H×W image, in its own units."""
-    units = Units(*contrast(values := some_values(image, None)))
-    seen = Evidence(units.inwards(image[None]), None, units, step=value_step(values) / units.span)
-    return read_noise(seen, 0.0, False).quantile(0.5) * units.span
+    seen = _alone(image[None], None)
+    return read_noise(seen, 0.0, False).quantile(0.5) * seen.units.span
+
+
+def finest_noise(data: Tensor, missing: Tensor | None, source: Source) -> float:
+    """The level in the finest octave, which hides the slopes from which a kernel is found."""
+    seen = replace(_alone(data, missing), denoising=False)
+    reading = read_noise(seen, source.tabled / seen.units.span, False)
+    level = reading.quantile(0.5) * float(np.exp(reading.spectrum[:4].mean()))
+    with muted():
+        return floored(level, seen) * seen.units.span
+
+
+def _alone(data: Tensor, missing: Tensor | None) -> Evidence:
+    units = Units(*contrast(values := some_values(data, missing)))
+    return Evidence(units.inwards(data), missing, units, step=value_step(values) / units.span)
 
 
 def noise_model(reading: Reading) -> str:

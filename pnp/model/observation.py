@@ -33,6 +33,11 @@ class Source:
     sky: bool = False
     mosaic: bool = False
 
+    @property
+    def tabled(self) -> float:
+        """`blocks` where the file's own tables tell it, and 0 where it is a guess."""
+        return 0.0 if self.steps is None else self.blocks
+
 
 @dataclass(frozen=True)
 class Observation:

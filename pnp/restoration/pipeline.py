@@ -11,17 +11,18 @@ from torch import Tensor
 
 from pnp.blocks.planning import Windows
 from pnp.errors import InputError, notes
-from pnp.estimation.degradation import Found, estimate
+from pnp.estimation.blind import Found
+from pnp.estimation.degradation import estimate
 from pnp.execution.planning import Room, make_plan, window_halo
 from pnp.execution.solving import ImageSolver, posed, unrestored
 from pnp.execution.stored import StoredImage
 from pnp.execution.windows import solve_in_windows
 from pnp.model.optics import Optics
 from pnp.restoration.comparison import cropped, is_changed
+from pnp.restoration.kernel_search import KernelSearch
 from pnp.restoration.kernels import given_facts
 from pnp.restoration.reports import VERSION
 from pnp.restoration.restorer import Restorer
-from pnp.restoration.stack_kernels import StackKernels
 from pnp.runtime.devices import restoring
 from pnp.solving.outcome import UNFINISHED, Report, Result, joined
 from pnp.solving.watching import Callback, Progress, part_of
@@ -30,16 +31,16 @@ from pnp.solving.watching import Callback, Progress, part_of
 def restore_image(
     restorer: Restorer,
     image: StoredImage,
-    optics: Optics,
+    found: Found,
     room: Room,
     progress: Progress,
     callback: Callback | None = None,
-    kernel: Found | None = None,
 ) -> Result:
+    optics, facts = found
     blank, stated = image.blank, restorer.stated_of(volume=optics.deep)
     observation = image.sample(room.sample).to(restorer.device)
 
-    degradations = estimate(observation, optics, stated, restorer.agreed, kernel)
+    degradations = estimate(observation, optics, stated, facts)
 
     prior = restorer.prior_for(degradations[0].counts)
     work, region = restorer.workload(blank, degradations[0].optics, prior), restorer.region(blank)
@@ -86,7 +87,7 @@ def restore_images(
     """
     results: list[Tensor] = []
     reports: list[Report] = []
-    region, kernels = restorer.region(images[0][0].blank), StackKernels(restorer, room)
+    region, kernels = restorer.region(images[0][0].blank), KernelSearch(restorer, room)
     try:
         for number, (image, optics) in enumerate(images, 1):
             if len(images) > 1 and image.is_blank():
@@ -95,8 +96,8 @@ def restore_images(
                 continue
             tell = part_of(progress, number - 1, len(images))
             with restoring(limited_memory=restorer.settings.memory is not None):
-                kernel = kernels.of(image, optics)
-                result = restore_image(restorer, image, optics, room, tell, callback, kernel)
+                found = kernels.of(image, optics)
+                result = restore_image(restorer, image, found, room, tell, callback)
             results.append(keep(result.image.to(image.blank.device)))
             reports.append(result.report)
             if result.report["stop_reason"] in UNFINISHED:

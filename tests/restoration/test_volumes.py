@@ -143,12 +143,12 @@ def test_the_planes_of_a_stack_share_the_kernel_of_the_best_focused(photo, monke
     scene, asked = photo(32, channels=1)[0, 0].numpy(), []
     stack = np.array([ndimage.gaussian_filter(scene, std) for std in (3, 1, 2)])
 
-    def found(data, missing, noise, optics, stated):
-        asked.append(data[0, 0].numpy())
+    def found(observation, optics, stated):
+        asked.append(observation.data[0, 0].numpy())
         kernel = pnp.Kernel(gaussian((1, 1, 1), (1, 7, 7))[None], 0.1)
         return replace(optics, psf=kernel, unknown=False), kernel_facts(kernel, "free")
 
-    monkeypatch.setattr("pnp.estimation.degradation.find_kernel", found)
+    monkeypatch.setattr("pnp.restoration.kernel_search.find_kernel", found)
     result = pnp.restore(stack, axes="ZYX", kernel="auto", prior="tv", max_sweeps=1)
     assert_allclose(asked, stack[1:2])
     assert [page["task"] for page in result.report["pages"]] == ["deblur"] * 3
