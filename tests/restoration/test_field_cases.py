@@ -164,12 +164,12 @@ def test_the_noise_is_estimated_and_printed(restore, noise, kernel):
 
 
 @pytest.mark.parametrize("name", ["in.jpg", "in.npy"])
-def test_a_jpeg_or_noise_free_input_gets_a_floor_and_no_blocks(restore, name):
+def test_a_jpeg_gets_no_blocks_and_a_noise_free_input_a_floor(restore, name):
     clean = SCENE[80:144, 180:244]
     np.save("in.npy", before := blurred(clean, noise=0))
     Image.fromarray(quantised(before)).save("in.jpg", quality=60)
     before = before if name == "in.npy" else np.array(Image.open(name)) / 255
-    assert "floor" in restore(name, "out.npy")
+    assert ("floor" if name == "in.npy" else "camera") in restore(name, "out.npy")
     after = np.load("out.npy")
     steps = np.abs(np.diff(after - clean, axis=1)).mean((0, 2))
     assert (

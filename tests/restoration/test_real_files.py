@@ -104,10 +104,10 @@ def test_a_clean_texture_is_not_taken_for_a_cameras_noise(name, top):
     assert np.std(pnp.restore(clean).image - clean) < (0.008 if name == "grass" else 0.006)
 
 
-def test_a_faint_pattern_that_passes_for_noise_gets_a_warning_and_few_photons_none():
+def test_a_pattern_of_single_pixels_is_no_noise_and_few_photons_get_no_warning():
     random = np.random.default_rng(0)
     pattern = 2000 + 400 * (random.random((64, 64)) < 0.5) + random.normal(0, 3, (64, 64))
-    assert "taken for noise" in pnp.restore(pattern.astype(np.uint16)).report["warnings"][0]
+    assert np.std(pnp.restore(pattern.astype(np.uint16)).image - pattern) < 10
     assert not pnp.restore(random.poisson(0.05, (64, 64)).astype(np.uint16)).report["warnings"]
 
 
@@ -259,13 +259,15 @@ def test_the_size_of_an_estimated_kernel_may_be_limited():
     assert "uncertain" in result.report["warnings"][0]  # the picture is tiny
 
 
-@pytest.mark.parametrize(("flags", "word"), [({}, "roughness"), ({"kernel": "auto"}, "cut-out")])
-def test_stars_are_not_harmed_in_silence(flags, word):
+def test_stars_keep_their_light_and_give_no_kernel():
     sky = np.zeros((64, 64))
     sky[10::20, 12::20] = 8000
     frame = np.random.default_rng(0).poisson(100 + ndimage.gaussian_filter(sky, 1.5))
-    report = pnp.restore(frame.astype("u2"), max_sweeps=1, **flags).report
-    assert word in report["warnings"][0]
+    near = ndimage.binary_dilation(sky > 0, iterations=6)
+    kept = (pnp.restore(frame.astype("u2")).image - 100.0)[near].sum()
+    assert kept == pytest.approx(sky.sum(), rel=0.05)
+    report = pnp.restore(frame.astype("u2"), max_sweeps=1, kernel="auto").report
+    assert "cut-out" in report["warnings"][0]
 
 
 def test_a_noise_that_is_stated_too_low_gets_a_warning_and_the_estimate_does_no_harm():
