@@ -29,6 +29,7 @@ from pnp.solving.settings import PHILA
 _ECONOMIES = [*((n, False) for n in range(8, 2, -1)), *((n, True) for n in (3, 2, 1))]
 _ROOMY_TILE = 384**2  # smaller tiles lose more to their halos than a longer history gains
 _BRISK_TILE = 900**2
+_BATCH_PIXELS = 256**2  # on a CPU, whose caches hold no more
 _WINDOW_HISTORY = 5
 _REACH, _HOLE_REACH, _VOLUME_REACH = 24, 64, 24  # of a window's halo, beyond the kernel's
 _SMALLEST_CORE = {2: 96, 3: 24}  # by the number of axes
@@ -101,6 +102,16 @@ def make_plan(work: Workload, room: Room) -> Plan:
     if not plans:
         raise min(refusals, key=lambda refusal: refusal.least)
     return _shared_plan(work, plans[0]) if work.shared else plans[0]
+
+
+def batch_size(work: Workload, room: Room) -> int:
+    """How many such images are denoised together. Under a blur or a mask each has a solve of its
+    own, with its own steps."""
+    if work.optics.blurred or work.masked or work.shared or work.settings.callback is not None:
+        return 1
+    pixels = _BATCH_PIXELS * _might(work) ** 3 // math.prod(work.geometry.shape)
+    each = footprint(work, work.prior.first_plan(work.geometry, work.like))
+    return max(min(pixels, int(room.whole.room / (2 * each))), 1)
 
 
 def window_halo(work: Workload) -> int:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,6 +34,11 @@ from pnp.solving.strength import search_strength
 from pnp.solving.watching import Callback, Progress, Watcher, after_warm_start, part_of
 
 
+class PartSolve(NamedTuple):
+    solve: Solve
+    reference: Tensor | None
+
+
 @dataclass(frozen=True)
 class ImageSolver:
     """Each of the image's `parts` has its degradation, and the prior as fitted to it. If they were
@@ -59,13 +65,19 @@ class ImageSolver:
         return replace(self, parts=parts)
 
     def solve(self, box: Box | None, progress: Progress) -> Result:
+        return self.result(self.parts_to_solve(box, progress), box)
+
+    def parts_to_solve(self, box: Box | None, progress: Progress) -> Iterator[PartSolve]:
+        """Each is posed only when it is asked for."""
+        for index, (own, prior) in enumerate(self.parts):
+            yield self._part_solve(own, prior, box, part_of(progress, index, len(self.parts)))
+
+    def result(self, parts: Iterable[PartSolve], box: Box | None) -> Result:
         """After Ctrl-C, the parts that were not reached are as they came."""
         results: list[Result] = []
-        for index, (own, prior) in enumerate(self.parts):
-            results.append(
-                self._solve_part(own, prior, box, part_of(progress, index, len(self.parts)))
-            )
-            if results[-1].report["stop_reason"] == "interrupted":
+        for result in map(self._concluded, parts):
+            results.append(result)
+            if result.report["stop_reason"] == "interrupted":
                 break
         image, report, optics = results[0].image, results[0].report, self.parts[0][0].optics
         if len(self.parts) > 1:
@@ -100,9 +112,9 @@ class ImageSolver:
                     image[own.part] = min(max(own.units.low + own.units.span / 2, low), high)
             return Result(image, done)
 
-    def _solve_part(
+    def _part_solve(
         self, own: Degradation, prior: Prior, box: Box | None, progress: Progress
-    ) -> Result:
+    ) -> PartSolve:
         problem, reference, start = self._posed(own, prior, box)
         progress, warming = after_warm_start(progress)
         watch = functools.partial(
@@ -111,8 +123,11 @@ class ImageSolver:
         solve = Solve(problem, prior, self.plan, self.settings, watch, warming)
         if start is not None:
             solve.x = problem.geometry.extended(own.units.inwards(start))
-        solve.run()
-        return conclude(solve, self.stated, reference)
+        return PartSolve(solve, reference)
+
+    def _concluded(self, part: PartSolve) -> Result:
+        part.solve.run()
+        return conclude(part.solve, self.stated, part.reference)
 
     def _posed(
         self, own: Degradation, prior: Prior, box: Box | None

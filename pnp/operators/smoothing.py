@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
@@ -17,7 +18,7 @@ def local_sum(x: Tensor, std: float) -> Tensor:
     """Of …×H×W with zeros round it, under a Gaussian whose sum is 1."""
     height, width = x.shape[-2:]
     grid = [fast_length(side + math.ceil(_REACH * std)) for side in (height, width)]
-    down, across = (_response(side, std, x) for side in grid)
+    down, across = (_response(side, std, x.dtype, x.device) for side in grid)
     spectrum = torch.fft.rfft2(x, grid).mul_(down[:, None]).mul_(across[: grid[1] // 2 + 1])
     return torch.fft.irfft2(spectrum, grid)[..., :height, :width]
 
@@ -25,7 +26,8 @@ def local_sum(x: Tensor, std: float) -> Tensor:
 def local_mean(x: Tensor, std: float, weights: Tensor | None = None) -> Tensor:
     """It fades to 0 where no pixel within reach has any weight."""
     if weights is None:
-        return local_sum(x, std) / local_sum(x.new_ones(x.shape[-2:]), std)
+        down, across = (_coverage(side, std, x.dtype, x.device) for side in x.shape[-2:])
+        return (local_sum(x, std) / down[:, None]).div_(across)
     return local_sum(x * weights, std) / local_sum(weights, std).clamp_min(_LEAST_WEIGHT)
 
 
@@ -39,7 +41,16 @@ def soft_step(ratio: Tensor, power: int) -> Tensor:
     return 1 - 1 / (1 + ratio.clamp_min(0) ** power)
 
 
-def _response(length: int, std: float, like: Tensor) -> Tensor:
-    places = torch.fft.fftfreq(length, 1 / length, dtype=like.dtype, device=like.device)
+@functools.lru_cache(256)
+def _response(length: int, std: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    places = torch.fft.fftfreq(length, 1 / length, dtype=dtype, device=device)
     taps = places.square_().div_(-2 * std**2).exp_()
     return torch.fft.fft(taps / taps.sum()).real
+
+
+@functools.lru_cache(256)
+def _coverage(length: int, std: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The share of the Gaussian that lies inside, at each place of a line."""
+    grid = fast_length(length + math.ceil(_REACH * std))
+    ones = torch.fft.fft(torch.ones(length, dtype=dtype, device=device), grid)
+    return torch.fft.ifft(ones * _response(grid, std, dtype, device)).real[:length]

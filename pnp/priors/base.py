@@ -6,7 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -35,6 +35,14 @@ class PriorSettings:
     amount: float = 1.0
 
 
+class LastStep(NamedTuple):
+    """The result is denoise(x, sigma). Steps that name one `network` can be taken as a batch."""
+
+    denoise: Callable[[Tensor, float | Tensor], Tensor]
+    sigma: float | Tensor
+    network: object = None
+
+
 @dataclass(frozen=True)
 class Regulariser:
     """A prior's terms for one problem, with their weights λ and σ.
@@ -43,8 +51,8 @@ class Regulariser:
     that suit it where the user gave none. `tuning` holds, by solver, the settings that differ from
     that solver's usual ones. `facts` go into the report.
 
-    `denoise` is D(x, σ), if there is one, and `last_step` denoises the solver's result. If the
-    prior is `equivariant`, it may be called at any σ, so that a warm start can anneal.
+    `denoise` is D(x, σ), if there is one, and `last_step` says how the solver's result is denoised.
+    If the prior is `equivariant`, it may be called at any σ, so that a warm start can anneal.
     """
 
     terms: tuple[Term, ...]
@@ -56,7 +64,7 @@ class Regulariser:
     tuning: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     denoise: Callable[[Tensor, float], Tensor] | None = None
     facts: Mapping[str, Any] = field(default_factory=dict)
-    last_step: Callable[[Tensor], Tensor] | None = None
+    last_step: Callable[[], LastStep] | None = None
     equivariant: bool = False
 
 

@@ -18,7 +18,7 @@ from pnp.networks.cards import bundled_name, load_spectral_prior, relative_card
 from pnp.networks.native import winograd
 from pnp.networks.potential import Potential
 from pnp.operators.conjugate import solve_in_place
-from pnp.priors.base import Prior, PriorSettings, Regulariser
+from pnp.priors.base import LastStep, Prior, PriorSettings, Regulariser
 from pnp.priors.rules import chosen_weights
 from pnp.priors.total_variation import first_guess
 from pnp.runtime.devices import backward_dtype
@@ -94,33 +94,29 @@ class GradientStep(Prior):
 
     def _last_step(
         self, problem: InverseProblem, learned: GradientStepPrior, sigma: float
-    ) -> Callable[[Tensor], Tensor] | None:
+    ) -> Callable[[], LastStep] | None:
         """With no blur, the pixels are as noisy as they came, though holes need a large σ. So does
         what a caller's operator leaves out."""
         if problem.degradation.optics.operator is not None:
-            return lambda x: learned.denoise(x, min(sigma, problem.level))
+            return lambda: LastStep(learned.denoise, min(sigma, problem.level))
         if problem.samples.blurred:
             return None
         described, shape = problem.degradation.noise.map, learned.potential.architecture
         sigma = min(sigma, problem.level) if problem.task == "inpaint" else sigma
         sigma *= max(self.settings.amount, 1)
         if shape is None or not shape.takes_maps or problem.data.ndim != 4:
-            return lambda x: learned.denoise(x, sigma)
+            return lambda: LastStep(learned.denoise, sigma)
         factor, left = sigma / problem.level, problem.noise_left
         if described is not None:
-            return lambda x: self._described(problem, learned, described, factor, x)
+            return lambda: self._described(problem, learned, described, factor)
         own = sigma if left is None else left[None, None] * (factor * problem.degradation.level)
-        return lambda x: learned.denoise(x, own)
+        return lambda: LastStep(learned.denoise, own, learned.potential.network)
 
     def _described(
-        self,
-        problem: InverseProblem,
-        learned: GradientStepPrior,
-        noise: NoiseMap,
-        factor: float,
-        x: Tensor,
-    ) -> Tensor:
+        self, problem: InverseProblem, learned: GradientStepPrior, noise: NoiseMap, factor: float
+    ) -> LastStep:
         """The bundled priors have a form that also takes the noise's spectrum."""
+        x = problem.data
         sigma = noise.beside(x)[None, None] * factor
         sigma = sigma if problem.noise_left is None else sigma.mul_(problem.noise_left)
         if self.settings.weights is None:
@@ -129,7 +125,7 @@ class GradientStep(Prior):
             learned, sigma = learned.with_potential(Potential(network)), sigma.mul_(gain)
         else:
             sigma.mul_(problem.level / sigma.square().mean().sqrt() * factor)
-        return learned.denoise(x, sigma)
+        return LastStep(learned.denoise, sigma, learned.potential.network)
 
     def _halo(self, like: Tensor, plan: Plan) -> int:
         """An exact one is the receptive radius for a tile, and twice that for a block."""

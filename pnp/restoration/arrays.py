@@ -38,7 +38,7 @@ from pnp.restoration.keywords import (
 )
 from pnp.restoration.measurements import Measurements
 from pnp.restoration.options import DegradeOptions, ModelOptions, Options
-from pnp.restoration.pipeline import restore_images
+from pnp.restoration.pages import restore_images
 from pnp.restoration.plot import save_plot
 from pnp.restoration.restorer import Restorer, load_optics
 from pnp.restoration.result import Restoration

@@ -28,7 +28,7 @@ from pnp.restoration.comparison import Comparison
 from pnp.restoration.jobs import BOOKKEEPING, Job, side_inputs
 from pnp.restoration.kernels import save_kernel
 from pnp.restoration.options import FileOptions
-from pnp.restoration.pipeline import restore_images
+from pnp.restoration.pages import restore_images
 from pnp.restoration.plot import save_plot
 from pnp.restoration.restorer import Restorer, load_optics
 from pnp.runtime.disk import check_room

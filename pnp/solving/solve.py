@@ -31,7 +31,7 @@ class Solve:
     """One problem on its way. `x` is the iterate, with its margins, and `result` the solver's.
 
     `watch` makes the observer of the sweeps, and `warming` hears the share of the warm start that
-    is done."""
+    is done. If the last step has been taken in a batch, it gave `denoised`."""
 
     def __init__(
         self,
@@ -44,6 +44,7 @@ class Solve:
     ) -> None:
         self.problem, self.prior, self.plan, self.settings = problem, prior, plan, settings
         self.x: Tensor | None = None
+        self.denoised: Tensor | None = None
         self.result: Result | None = None
         self.seconds, self._watch, self._warming = 0.0, watch, warming
         self._anchor: Term | None = None
@@ -66,7 +67,7 @@ class Solve:
                     raise
                 self.plan = self._smaller_plan()
                 self._assemble(Objective.of(self.problem, self.prior, self.plan))
-        self._point, self.seconds = None, time.perf_counter() - began
+        self._point, self.seconds = None, self.seconds + time.perf_counter() - began
         assert self.result is not None
         return self.result
 
@@ -95,14 +96,14 @@ class Solve:
             self.x = guess if self.x is None else self.x
         self.cold_start()
 
-    def cold_start(self) -> None:
+    def cold_start(self) -> Tensor:
         """The prior's plain start, unless there is one already."""
-        if self.x is not None:
-            return
         problem, objective = self.problem, self.objective
-        plain = self.effort.direct or not problem.geometry.operator.linear
-        x = problem.guess() if plain else self.prior.start(problem, objective.prior)
-        self.x = objective.bounds.project_(x)
+        if self.x is None:
+            plain = self.effort.direct or not problem.geometry.operator.linear
+            x = problem.guess() if plain else self.prior.start(problem, objective.prior)
+            self.x = objective.bounds.project_(x)
+        return self.x
 
     def minimise(self) -> None:
         """The convergent solve. After running out of memory, it goes on from where it was."""
@@ -135,13 +136,14 @@ class Solve:
         wanted = self.settings.final_denoise and self.problem.impulses is None
         if not (wanted and prior.denoise and prior.sigma and x is not None):
             return
-        if (
-            prior.last_step is None and known is not None and known.x is x
-        ):  # the last sweep began it
-            x = known.gradient().div_(-prior.strength).add_(x)
+        if self.denoised is not None:
+            x, self.denoised = self.denoised, None
+        elif prior.last_step is None and known is not None and known.x is x:
+            x = known.gradient().div_(-prior.strength).add_(x)  # the last sweep began it
         else:
             del known
-            x = prior.denoise(x, prior.sigma) if prior.last_step is None else prior.last_step(x)
+            step = prior.last_step and prior.last_step()
+            x = step.denoise(x, step.sigma) if step else prior.denoise(x, prior.sigma)
         if self.result is not None and not x.sum().isfinite():
             self.result = replace(self.result, stop_reason="failed")
         self.x = self.objective.bounds.project_(x)

@@ -7,6 +7,7 @@ import pnp
 from pnp.networks.cards import load_model
 from pnp.priors.rules import default_weights
 from pnp.solving.quality import psnr, ssim
+from pnp.terms import GradientStepPrior
 
 
 @pytest.mark.parametrize(
@@ -152,3 +153,22 @@ def test_a_float_reference_may_be_in_counts(photo):
 )
 def test_the_report_promises_only_what_holds(photo, flags, start):
     assert pnp.restore(photo(16), max_sweeps=1, **flags).report["guarantee"].startswith(start)
+
+
+@pytest.mark.parametrize("noise", [0.05, "auto"])
+def test_a_batch_goes_through_the_network_together_and_ends_as_each_image_alone(
+    photo, noise, monkeypatch
+):
+    frames = torch.cat([photo(32, top=60 + 20 * index) * (1 + index) / 6 for index in range(6)])
+    frames = frames + 0.05 * torch.randn(frames.shape, generator=torch.Generator().manual_seed(0))
+    flags = {"noise": noise, "noise_model": "gaussian"}
+    alone = torch.cat([pnp.restore(frame[None], **flags).image for frame in frames])
+    sizes, denoise = [], GradientStepPrior.denoise
+
+    def counted(self, x, sigma):
+        sizes.append(len(x))
+        return denoise(self, x, sigma)
+
+    monkeypatch.setattr(GradientStepPrior, "denoise", counted)
+    torch.testing.assert_close(pnp.restore(frames, **flags).image, alone, atol=2e-3, rtol=0)
+    assert sizes == [6]
