@@ -90,6 +90,7 @@ def test_a_containers_limit_counts(tmp_path, line, folder, names):
     assert container_room(tmp_path, tmp_path / "cgroup") == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "phila-v1"])
 def test_running_out_of_memory_goes_on_with_smaller_blocks(photo, monkeypatch, caplog, solver):
     options = {"kernel": "gaussian:1", "noise": 0.03, "solver": solver}

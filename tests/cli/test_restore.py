@@ -140,6 +140,7 @@ def test_a_solve_that_is_not_finite_exits_1_and_writes_no_image(cli):
     assert json.loads(Path("r.json").read_text())["stop_reason"] == "failed"
 
 
+@pytest.mark.slow
 def test_ctrl_c_writes_the_best_image_so_far(tmp_path):
     save(tmp_path / "in.png", 48)
     flags = "in.png -o out.png --kernel box:3 --tol 0 --max-sweeps 100000 --report r.json"
@@ -159,6 +160,7 @@ def test_ctrl_c_writes_the_best_image_so_far(tmp_path):
     assert json.loads((tmp_path / "r.json").read_text())["stop_reason"] == "interrupted"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     sys.platform != "linux" or torch.cuda.is_available(), reason="measures Linux's resident peak"
 )
@@ -176,6 +178,7 @@ def test_the_least_budget_that_is_named_is_kept(tmp_path, solver):
     assert report["blocks"] > 4 and 0.6e6 * least < report["peak_memory_bytes"] < 1e6 * least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "unwanted"), [("--help", "torch"), ("restore in.png -o out.png", "deepinv")]
 )

@@ -292,6 +292,7 @@ def test_webp_says_whether_it_is_lossy(tmp_path, lossless):
     assert read_image(tmp_path / "a.webp").lossy != lossless
 
 
+@pytest.mark.slow
 def test_every_outside_file(shared, tmp_path):
     pytest.importorskip("astropy")
     pytest.importorskip("rawpy")

@@ -83,6 +83,7 @@ SCALARS = st.one_of(
 )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, database=None, deadline=None, max_examples=400)
 @given(SCALARS | st.lists(SCALARS, max_size=3))
 def test_any_value_is_parsed_soundly_or_refused(value):

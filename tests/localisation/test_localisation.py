@@ -129,6 +129,7 @@ def test_a_broken_frame_is_named():
         localize(frames, **OPTICS)
 
 
+@pytest.mark.slow
 def test_dense_tubes(shared):
     frames = next(Stack(shared / "real/smlm/frames.tif").batches(22))[20:]
     true = read_positions(shared / "real/smlm/positions.csv") - (20, 0, 0)

@@ -104,6 +104,7 @@ def test_an_old_run_resumes_as_it_would_have(images, photo, caplog, monkeypatch)
     assert read_tensors(Path("run.state"))[1]["version"] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", OLD)
 def test_any_damage_is_refused_by_name(kind, tmp_path):
     path, random = tmp_path / "own.safetensors", np.random.default_rng(0)
@@ -130,6 +131,7 @@ def test_a_file_without_a_checksum_is_refused_if_it_ends_in_zeros(kind, tmp_path
         LOAD[kind](path)
 
 
+@pytest.mark.slow
 def test_a_changed_header_without_a_checksum_gives_no_traceback(images):
     whole, random, refused = OLD["training"].read_bytes(), np.random.default_rng(0), 0
     facts = range(whole.index(b"architecture"), whole.index(b"version"))

@@ -27,6 +27,7 @@ def pixels(image):
     return image[0].permute(1, 2, 0).mul(255).round().byte().numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", TASKS)
 def test_the_amount_runs_from_the_input_to_beyond_the_default(photo, task):
     model = TASKS[task]
@@ -45,6 +46,7 @@ def test_the_amount_runs_from_the_input_to_beyond_the_default(photo, task):
     assert (two.diff().norm() > one.diff().norm()) == (task in ("deblur", "enlarge"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", TASKS)
 def test_a_region_is_that_part_of_the_whole_result_and_is_scored_alone(photo, task):
     model, scale = TASKS[task], TASKS[task].get("scale", 1)

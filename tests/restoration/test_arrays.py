@@ -66,6 +66,7 @@ def test_the_report_holds_the_stated_objective_and_the_final_step_is_the_denoise
     torch.testing.assert_close(pnp.restore(observed, **options).image, denoiser(x, 0.05))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "phila-v1"])
 @pytest.mark.parametrize("task", ["denoise", "scattered", "scratches", "everything"])
 def test_each_kind_of_task_beats_its_first_guess(photo, task, solver):

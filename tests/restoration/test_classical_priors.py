@@ -18,6 +18,7 @@ HOLES = np.random.default_rng(0).random(GREY.shape) < 0.3
 BLUR = {"kernel": "gaussian:1.2", "noise": 0.02}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["wavelet", "foe"])
 @pytest.mark.parametrize(
     ("clean", "model"),
@@ -35,6 +36,7 @@ def test_the_defaults_improve_the_image(prior, clean, model):
     assert psnr(clean, result.image, data_range=1) > psnr(clean, data, data_range=1) + 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["wavelet", "foe"])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5, 3), (7, 9, 2)])
 @pytest.mark.parametrize("model", [{}, {"kernel": "box:5", "strength": "auto"}, {"scale": 3}])
@@ -60,6 +62,7 @@ def test_the_experts_remove_impulses(clean, mask):
     assert result.report["psnr"] > psnr(clean, median) + 1
 
 
+@pytest.mark.slow
 def test_both_wavelet_solvers_find_one_minimum():
     data = torch.from_numpy(pnp.degrade(GREY[:16, :16], **BLUR)).double()
     flags = BLUR | {"prior": "wavelet", "boundary": "periodic", "tol": 1e-6}
@@ -67,6 +70,7 @@ def test_both_wavelet_solvers_find_one_minimum():
     assert first.history[-1]["objective"] == pytest.approx(second.history[-1]["objective"], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["wavelet", "foe", "tv"])
 def test_the_searched_strength_is_near_the_best_and_is_printed(prior, caplog):
     flags = BLUR | {"boundary": "periodic"}

@@ -43,6 +43,7 @@ def test_the_table_has_every_noise_model():
     assert NOISES.keys() == NOISE_MODELS.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("prior", "noise"), TABLE)
 def test_auto_solves_every_combination(photo, prior, noise):
     clean = photo(32, channels=1, top=90, left=190)
@@ -58,6 +59,7 @@ def test_auto_solves_every_combination(photo, prior, noise):
         assert error(result.image, clean) < 0.6 * clean.std(), task
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("prior", "noise"), TABLE)
 def test_a_named_solver_descends_or_says_what_it_lacks(photo, prior, noise):
     flags = NOISES[noise] | {"noise_model": noise, "kernel": "box:2", "prior": prior}
@@ -76,6 +78,7 @@ def test_a_named_solver_descends_or_says_what_it_lacks(photo, prior, noise):
     assert taken and (prior != "gs" or set(SOLVERS[1:]) - set(taken) == {"ipmm"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "solver"),
     [
@@ -98,6 +101,7 @@ def test_bounds_hold_in_every_iterate(photo, prior, solver):
     assert np.ptp(seen[-1]) > 0.8 * (high - low)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("prior", "blocks"), [("gs", 4), ("tv", 1)])
 def test_block_phila_and_auto_agree_on_counted_photons(photo, prior, blocks):
     flags = {"kernel": "gaussian:0.8", "gain": 0.02, "boundary": "periodic"}

@@ -25,6 +25,7 @@ def large(monkeypatch):
     return pretend
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["gaussian:1.3", "motion:9,30"])
 def test_a_large_picture_takes_tiles_and_few_sweeps_and_loses_little(large, kernel):
     data = pnp.degrade(CLEAN, kernel=kernel, noise=0.01)
@@ -37,6 +38,7 @@ def test_a_large_picture_takes_tiles_and_few_sweeps_and_loses_little(large, kern
     assert psnr(brisk.image) > psnr(usual.image) - 0.5 > psnr(data) + 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("boundary", "loss"), [("open", 0.05), ("periodic", 0.3)])
 def test_a_long_run_ends_no_worse_than_the_default_stop(boundary, loss):
     flags = {"kernel": "motion:11,30", "noise": 0.03, "boundary": boundary}

@@ -132,6 +132,7 @@ def test_an_odd_size_is_enlarged_exactly(boundary):
     assert result.image.shape == (123, 129, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.5, 2, 3, 4])
 def test_an_editors_reduction_is_undone_in_place(scale):
     clean = SCENE[70:142, 170:242]
@@ -185,6 +186,7 @@ def test_sixteen_bit_colour_stays_sixteen_bit(restore, tmp_path):
     assert psnr(after / 65535, CLEAN) > psnr(blurred(CLEAN), CLEAN) + 2
 
 
+@pytest.mark.slow
 def test_twelve_bits_in_sixteen_and_floats_are_restored_as_well(restore):
     clean, scores = CLEAN.mean(2), []
     for black, white in ((0, 65535), (0, 4095), (-5, 100_000)):
@@ -203,6 +205,7 @@ def test_twelve_bits_in_sixteen_and_floats_are_restored_as_well(restore):
     assert min(scores) > max(max(scores) - 0.3, psnr(blurred(clean), clean) + 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("palette", [False, True])
 def test_colours_are_restored_and_alpha_is_kept(restore, palette):
     image = Image.fromarray(quantised(blurred(CLEAN)))
@@ -267,6 +270,7 @@ def test_any_size_works(size, options):
     assert after.shape == before.shape and abs(after.mean() - before.mean()) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "gs-pnp", "phila-v1", "phila-v4"])
 def test_a_step_a_hundred_times_too_long_still_converges(solver):
     options = {"kernel": "gaussian:1.2", "noise": 0.03, "strength": 0.1}
@@ -277,6 +281,7 @@ def test_a_step_a_hundred_times_too_long_still_converges(solver):
     assert result.history[-1]["objective"] == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_photograph_fits_a_small_device_unasked(monkeypatch):
     monkeypatch.setattr("pnp.blocks.planning.spare_bytes", lambda device: 400 * 10**6)
     image = np.zeros((750, 1000, 3), np.uint8)
@@ -284,6 +289,7 @@ def test_a_photograph_fits_a_small_device_unasked(monkeypatch):
     assert report["blocks"] >= 4 and report["stop_reason"] == "max_sweeps"
 
 
+@pytest.mark.slow
 def test_the_number_of_tiles_does_not_show():
     before = blurred(SCENE[70:150, 170:250], noise=0.03)
     whole, *tiled = (

@@ -292,6 +292,7 @@ def test_dense_print_is_not_taken_for_noise():
     assert np.std(pnp.restore(data).image - clean) < np.std(data - clean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bold", "kernel", "noise"), [(False, "motion:9,30", 0.02), (True, "disk:2.5", 0.03)]
 )

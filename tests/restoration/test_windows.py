@@ -70,6 +70,7 @@ def psnr(a, b):
     return -10 * np.log10(np.mean((a - b) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -101,6 +102,7 @@ def test_a_mosaic_gives_the_estimates_of_the_whole(cut):
     assert report["windows"] == 4 and report["noise"] == pytest.approx(0.03, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "storage",
     [
@@ -136,6 +138,7 @@ def test_a_window_that_is_all_transparent_or_nan_does_no_harm(cli, cut):
     assert min(after) > before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "again"),
     [("none", 1), ("torn ledger", 2), ("number", 2), ("samples", 2), ("flag", 3), ("input", 3)],

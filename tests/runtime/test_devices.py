@@ -131,6 +131,7 @@ def restored(image, options):
     return pnp.restore(image, noise=0.03, tol=0, **{"max_sweeps": 3} | options).image
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     CASES,

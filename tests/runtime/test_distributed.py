@@ -47,6 +47,7 @@ def images(cli):
         )
 
 
+@pytest.mark.slow
 def test_two_processes_share_an_image(cli):
     flags = "restore in/0.png --kernel gaussian:1 --noise 0.03 --max-sweeps 5 --report r.json"
     cli(*flags.split(), "-o", "one.npy")
@@ -55,6 +56,7 @@ def test_two_processes_share_an_image(cli):
     assert np.abs(np.load("one.npy") - np.load("two.npy")).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_windows_of_a_volume(cli):
     np.save("psf.npy", np.ones((5, 5, 5)))
     tifffile.imwrite("in.tif", np.random.default_rng(0).poisson(50, (6, 12, 60)).astype("u2"))
@@ -64,12 +66,14 @@ def test_two_processes_share_the_windows_of_a_volume(cli):
     assert np.array_equal(tifffile.imread("one.tif"), tifffile.imread("two.tif"))
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_folder():
     finish("restore in -o out --max-sweeps 1 --report r.json")
     assert sorted(os.listdir("out")) == ["0.png", "1.png", "2.png"]
     assert Path("r.json").read_text().count('"output"') == 3
 
 
+@pytest.mark.slow
 def test_two_processes_train_as_one_does(cli):
     flags = "train --data in --widths 32 --blocks 1 --batch 4 --patch 16 --steps 4"
     flags += " --warmup 1 --optimizer adam"
@@ -83,6 +87,7 @@ def test_two_processes_train_as_one_does(cli):
     assert (one - two).norm() < 1e-3 * (one - half).norm()
 
 
+@pytest.mark.slow
 def test_a_dead_process_ends_the_job():
     child = launch("restore in/0.png -o out.png --kernel box:3 --tol 0 --max-sweeps 1000000")
     try:

@@ -51,6 +51,7 @@ def solved(request):
     return problem, start, minimum(problem, start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: str(SOLVERS.index(solver)))
 def test_every_solver_finds_scipys_minimum_and_its_merit_never_rises(solved, solver):
     problem, start, least = solved

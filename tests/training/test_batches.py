@@ -50,6 +50,7 @@ def test_each_process_draws_only_its_share_of_the_same_batch(flat, monkeypatch):
     assert torch.equal(halves.sort().values, whole.sort().values) and sum(drawn) == 8
 
 
+@pytest.mark.slow
 def test_fine_tuning_fits_a_wrong_default_strength_again(cli, tmp_path):
     from pnp.networks.weights import save_network
 

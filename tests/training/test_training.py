@@ -92,6 +92,7 @@ def test_tuning_writes_over_no_image_or_state(cli, target):
     assert cli("tune", *flags, "-o", target)[0] == 2 and Path(target).read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stop", "workers"), [(3, 0), (8, 1)])
 def test_a_run_resumes_exactly_after_ctrl_c(cli, monkeypatch, stop, workers):
     real = Trainer.step
@@ -113,6 +114,7 @@ def test_a_run_resumes_exactly_after_ctrl_c(cli, monkeypatch, stop, workers):
     assert weights("parts") == weights("whole") and not multiprocessing.active_children()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "extra", [{}, {"optimizer": "adam", "learning_rate": 0.005, "mixed_precision": True}]
 )
