@@ -1,4 +1,11 @@
 version: 1
+description: The grey prior, in the form that takes the reader's description of the noise.
+recipe: >-
+  From the weights of `grey`, about two and a half core-hours together with the reader,
+  by `python -m pnp.training.reader`. Stored as float16.
+data: >-
+  The photographs and generated pictures that models/colour.yaml credits, and the generated scenes of
+  pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: grey-spectral.safetensors
   sha256: 907d0adda896cbb76f8596f9a4d23358dff2919c9880179eb430b62c40c7e511

@@ -1,4 +1,11 @@
 version: 1
+description: Reads the noise's level for each place, and its spectrum, from the pixels.
+recipe: >-
+  About half a core-hour alone, and then two and a half together with the two spectral priors,
+  by `python -m pnp.training.reader`. Stored as float16.
+data: >-
+  The photographs and generated pictures that models/colour.yaml credits, and the generated scenes of
+  pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: reader.safetensors
   sha256: e0baf244699964e8f2cc26cfc7185d0ae89f4473669fc80f7cd35c885defa4a1
