@@ -36,7 +36,6 @@ class Parser(argparse.ArgumentParser):
 def add_settings(
     parser: argparse.ArgumentParser,
     settings: type[Settings],
-    only: Collection[str] | None = None,
     groups: Mapping[str, str] | None = None,
     repeated: Collection[str] = (),
 ) -> None:
@@ -48,7 +47,7 @@ def add_settings(
     for title, members in (groups or {}).items():
         places |= dict.fromkeys(members.split(), parser.add_argument_group(title))
     for field in dataclasses.fields(settings):
-        if not field.metadata["help"] or (only is not None and field.name not in only):
+        if not field.metadata["help"]:
             continue
         names = ["-o", "--output"] if field.name == "output" else [flag(field.name)]
         metavar, text = field.metadata["metavar"], field.metadata["help"].replace("%", "%%")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -37,13 +36,6 @@ _STENCILS = (
 )
 
 
-class Impulses(NamedTuple):
-    """`ends` are salt and pepper, and `jumps` other samples that stand out locally."""
-
-    ends: Tensor
-    jumps: Tensor
-
-
 def impulse_share(data: Tensor, missing: Tensor | None) -> float:
     """The share of known samples that seem hit, by salt and pepper or by uniform values."""
     known = _known(data, missing)
@@ -56,14 +48,15 @@ def impulse_share(data: Tensor, missing: Tensor | None) -> float:
     return ((ends.count_nonzero() + uniform) / known.count_nonzero()).item()
 
 
-def find_impulses(data: Tensor, missing: Tensor | None) -> Impulses:
+def find_impulses(data: Tensor, missing: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Salt and pepper, and the other samples that stand out locally."""
     known = _known(data, missing)
     ends = _ends(data, known)
     rest, jumps = known & ~ends, torch.zeros_like(known)
     for _ in range(2):  # the second median leaves out what the first one found
         deviation = (data - _median(data, rest & ~jumps)).abs_()
         jumps = rest & (deviation > _LEAST_JUMP + 2 * _median(deviation, rest & ~jumps))
-    return Impulses(ends, jumps)
+    return ends, jumps
 
 
 def salt_values(data: Tensor, missing: Tensor | None) -> tuple[float, ...]:

@@ -68,15 +68,6 @@ class Architecture:
         return 2 * self.fold + inner + self.stride - 1
 
     @property
-    def flops(self) -> float:
-        """Floating-point operations a pixel of one pass, by direct convolution."""
-        scales = list(zip(self.convolutions, self.widths, self.cells, strict=True))
-        inner = sum(18 * n * width**2 / cell**2 for n, width, cell in scales)
-        links = zip(self.widths, self.widths[1:], self.cells, strict=False)
-        between = sum(4 * fine * coarse / cell**2 for fine, coarse, cell in links)
-        return inner + between + 36 * self.channels * self.widths[0]
-
-    @property
     def floats_kept(self) -> float:
         """Numbers a pixel that a forward pass keeps for the backward pass."""
         scales = zip(self.convolutions, self.widths, self.cells, strict=True)

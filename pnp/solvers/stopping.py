@@ -32,7 +32,7 @@ class Stopping:
         self._tol, self._initial, self._first = tol, start.objective, start.residual
         self._objective = self._lowest = start.objective
         self._least = self._marked = math.inf
-        self._calm = self._quiet = self._still = self._stagnant = 0
+        self._calm = self._still = self._stagnant = 0
 
     def judge(self, state: State, before: Tensor) -> Verdict | None:
         """How the run ends at this state, if it does. `before` is the iterate before it."""

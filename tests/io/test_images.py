@@ -278,12 +278,10 @@ def test_pnm_keeps_its_maxval(tmp_path, content, white, written):
 
 @pytest.mark.parametrize("quality", [20, 75, 95])
 @pytest.mark.parametrize("mode", ["L", "RGB"])
-def test_quantisation_noise_is_near_the_true_error(tmp_path, quality, mode):
+def test_a_jpeg_is_lossy(tmp_path, quality, mode):
     clean = Image.fromarray(skimage.data.astronaut()).convert(mode)
     clean.save(tmp_path / "a.jpg", quality=quality, subsampling=0)
-    picture = read_image(tmp_path / "a.jpg")
-    error = np.std(picture.samples[0] / 255 - np.atleast_3d(clean) / 255)
-    assert picture.lossy and 1 / 1.5 < picture.quantisation_noise / error < 1.5
+    assert read_image(tmp_path / "a.jpg").lossy
 
 
 @pytest.mark.parametrize("lossless", [True, False])

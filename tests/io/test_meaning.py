@@ -153,9 +153,9 @@ def test_axes_and_voxel(tmp_path, options):
     stack = np.zeros((3, 5, 8, 9), "u2")
     options = options | {"metadata": options["metadata"] | {"axes": "TZYX"}}
     tifffile.imwrite(tmp_path / "a.tif", stack, **options)
-    for found in (read_header(tmp_path / "a.tif"), read_image(tmp_path / "a.tif")):
-        assert found.axes == (("T", 3), ("Z", 5))
-        assert found.voxel == pytest.approx((300, 100, 100))
+    header, kept = read_header(tmp_path / "a.tif"), read_image(tmp_path / "a.tif").metadata
+    assert header.axes == kept.stack == (("T", 3), ("Z", 5))
+    assert header.voxel == kept.voxel == pytest.approx((300, 100, 100))
     tifffile.imwrite(tmp_path / "b.tif", stack[0])
     assert (read_header(tmp_path / "b.tif").axes, read_header(tmp_path / "b.tif").voxel) == (
         (),

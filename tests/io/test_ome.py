@@ -50,7 +50,7 @@ def test_a_stack_with_both_descriptions_keeps_both(tmp_path, name, caplog):
         510,
     )
     assert (pixels["Plane"][2]["DeltaT"], kept["Instrument"]["Objective"]["LensNA"]) == (2.5, 1.4)
-    assert read_image(tmp_path / "b.tif").voxel == pytest.approx((300, 50, 50))
+    assert read_image(tmp_path / "b.tif").metadata.voxel == pytest.approx((300, 50, 50))
     assert not caplog.text
 
 

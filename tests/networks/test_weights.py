@@ -1,5 +1,4 @@
 import argparse
-import dataclasses
 import functools
 import http.server
 import os
@@ -130,12 +129,21 @@ def test_our_format_keeps_the_architecture_and_refuses_a_newer_version(tmp_path)
         load_network(path)
 
 
+def flops(shape):
+    """Floating-point operations a pixel of one pass, by direct convolution."""
+    scales = list(zip(shape.convolutions, shape.widths, shape.cells, strict=True))
+    inner = sum(18 * n * width**2 / cell**2 for n, width, cell in scales)
+    links = zip(shape.widths, shape.widths[1:], shape.cells, strict=False)
+    between = sum(4 * fine * coarse / cell**2 for fine, coarse, cell in links)
+    return inner + between + 36 * shape.channels * shape.widths[0]
+
+
 @pytest.mark.parametrize("name", ["colour", "grey"])
 def test_bundled_models_match_their_cards(name):
     card, shape = read_card(name), load_model(name).network.architecture
     assert Architecture(**card["architecture"]) == shape
     assert (bundled("weights") / card["source"]["file"]).stat().st_size < 10**7
-    assert shape.flops < dataclasses.replace(Architecture(), channels=shape.channels).flops / 5
+    assert flops(shape) < flops(Architecture(shape.channels)) / 5
 
 
 @pytest.fixture

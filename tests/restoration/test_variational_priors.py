@@ -93,7 +93,7 @@ def test_the_share_of_impulses_is_estimated(share, uniform):
 
 def test_white_paper_is_no_salt():
     sheet = hit(torch.ones(1, 1, 40, 40), 0.3, False)
-    assert torch.equal(find_impulses(sheet, None).ends, sheet == 0)
+    assert torch.equal(find_impulses(sheet, None)[0], sheet == 0)
 
 
 def test_noise_is_measured_between_impulses():

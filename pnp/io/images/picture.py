@@ -112,21 +112,12 @@ class Picture:
     alpha: np.ndarray | None
     levels: Levels
     lossy: bool = False
-    quantisation_noise: float = 0.0
     metadata: Metadata = field(default_factory=Metadata)
     encoded: bool = False
     quantisation: tuple[np.ndarray, ...] = ()
     subsampling: tuple[tuple[int, int], ...] = ()
     block_origin: tuple[int, int] = (0, 0)
     mosaic: bool = False
-
-    @property
-    def axes(self) -> Axes:
-        return named(self.metadata.stack)
-
-    @property
-    def voxel(self) -> Voxel | None:
-        return self.metadata.voxel
 
     def page(self, index: int, *area: slice) -> np.ndarray:
         """A new float32 C × H × W array on the unit scale: of a page, or its rows and columns."""

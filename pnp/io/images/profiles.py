@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-LINEAR, SRGB = 8, 13  # among the transfer curves of ITU-T H.273
+LINEAR = 8  # among the transfer curves of ITU-T H.273
 D65 = (0.3127, 0.3290)
 PRIMARIES = {  # x and y of red, green and blue, by their H.273 codes
     1: (0.64, 0.33, 0.30, 0.60, 0.15, 0.06),

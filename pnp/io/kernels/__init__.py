@@ -83,11 +83,11 @@ def _from_image(file: Path) -> Stored:
     rim = np.concatenate([grey[0], grey[-1], grey[:, 0], grey[:, -1]])
     if np.median(rim) == grey.max() > grey.min():
         notes.warning(f"{file}: the kernel is dark on white; if white means zero, invert it")
-    axes = dict(picture.axes)
+    axes = dict(header.axes)
     if "C" not in axes:
-        return Stored(np.moveaxis(taps, 3, 0), picture.voxel, "Z" not in axes)
+        return Stored(np.moveaxis(taps, 3, 0), header.voxel, "Z" not in axes)
     taps = np.moveaxis(taps.reshape(*axes.values(), *grey.shape, -1), list(axes).index("C"), 0)
-    return Stored(taps.mean(-1).reshape(axes["C"], -1, *grey.shape), picture.voxel, False)
+    return Stored(taps.mean(-1).reshape(axes["C"], -1, *grey.shape), header.voxel, False)
 
 
 def _check_count(shape: tuple[int, ...]) -> None:

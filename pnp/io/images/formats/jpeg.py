@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -64,25 +63,14 @@ def coding(image: Any) -> dict[str, Any]:
     """The fields of `Picture` that say how an opened JPEG was quantised."""
     if not all(table in image.quantization for *_, table in image.layer):
         return {}  # lossless, or with tables between its scans
-    tables = [image.quantization[table] for *_, table in image.layer]
-    noise = {"quantisation_noise": quantisation_noise(tables[0], len(tables))}
     if image.mode == "CMYK":  # the tables are those of the inks, and the samples are RGB
-        return noise
+        return {}
+    tables = [image.quantization[table] for *_, table in image.layer]
     rates = np.array([(down, across) for _, across, down, _ in image.layer])
-    return noise | {
+    return {
         "quantisation": tuple(np.reshape(table, (8, 8)) for table in tables),
         "subsampling": tuple(map(tuple, (rates.max(axis=0) // rates).tolist())),
     }
-
-
-def quantisation_noise(table: Sequence[int], channels: int) -> float:
-    """a·stepᵖ: the typical RMS compression error, of full scale, for a mean luminance step.
-
-    Fitted to the median error of 15 General-100 images at qualities 10 to 98. Detail that
-    chroma subsampling removed is blur and not noise, and is left out.
-    """
-    factor, power = (0.50, 0.52) if channels == 1 else (0.87, 0.44)
-    return float(factor * (sum(table) / len(table)) ** power / 255)
 
 
 def block_noise(steps: np.ndarray, channels: int) -> float:

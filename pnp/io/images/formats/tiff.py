@@ -205,13 +205,13 @@ def _jpeg_coding(page: Any, file: Path) -> dict[str, Any]:
 
     from pnp.io.images.formats.jpeg import coding
 
+    interleaved = page.photometric == PHOTOMETRIC.YCBCR and page.shaped[0] == 1
+    if not (interleaved or page.samplesperpixel == 1):
+        return {}
     with file.open("rb") as stream:
         stream.seek(page.dataoffsets[0])
         start = (page.jpegtables or b"\xff\xd8\xff\xd9")[:-2] + stream.read(1 << 16)[2:]
     try:
-        fields = coding(JpegImageFile(io.BytesIO(start)))
+        return coding(JpegImageFile(io.BytesIO(start)))
     except (SyntaxError, OSError):  # more than 8 bits
         return {}
-    if (page.photometric == PHOTOMETRIC.YCBCR and page.shaped[0] == 1) or page.samplesperpixel == 1:
-        return fields
-    return {"quantisation_noise": fields.get("quantisation_noise", 0.0)}
