@@ -47,13 +47,12 @@ def run(arguments: argparse.Namespace) -> int:
     from pnp.experiments import blind, speed, volumes
     from pnp.runtime.devices import choose_device
 
+    device, sizes = choose_device(options.device), (48,) if options.quick else options.sizes
     if options.volumes:
         shape = (12, 24, 24) if options.quick else (32, 64, 64)
-        tables = volumes.run(shape, choose_device(options.device), options.output)
-        return show_tables(tables, options.output)
-    sizes = (48,) if options.quick else options.sizes
-    if options.blind:
-        tables = blind.run(sizes, choose_device(options.device), options.output)
-        return show_tables(tables, options.output)
-    tables = speed.run(sizes, options.weights, choose_device(options.device), options.output)
+        tables = volumes.run(shape, device, options.output)
+    elif options.blind:
+        tables = blind.run(sizes, device, options.output)
+    else:
+        tables = speed.run(sizes, options.weights, device, options.output)
     return show_tables(tables, options.output)

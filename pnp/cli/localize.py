@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from pnp.cli.flags import add_settings, keywords
+from pnp.cli.flags import add_settings, read_settings
 from pnp.cli.progress import progress
 from pnp.errors import InputError, notes
 from pnp.localisation.options import StackOptions
@@ -20,8 +20,7 @@ def run(arguments: argparse.Namespace) -> int:
     from pnp.io.paths import check_distinct, check_output, check_place
     from pnp.io.positions import read_positions
 
-    given = StackOptions.given(keywords(arguments, StackOptions), arguments.config)
-    options = StackOptions(**given)
+    options = read_settings(arguments, StackOptions)
     if options.output is None or options.output.suffix.lower() != ".csv":
         raise InputError("-o: name a .csv file for the positions; --render names the picture")
     check_place(options.output)

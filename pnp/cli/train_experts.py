@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from pnp.cli.flags import add_settings, keywords
+from pnp.cli.flags import add_settings, read_settings
 from pnp.errors import InputError, notes
 from pnp.runtime.interrupts import INTERRUPTED, deferred_interrupt
 from pnp.training.experts_recipe import ExpertsRecipe
@@ -17,8 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from pnp.io.paths import check_place
 
-    given = ExpertsRecipe.given(keywords(arguments, ExpertsRecipe), arguments.config)
-    recipe = ExpertsRecipe(**given)
+    recipe = read_settings(arguments, ExpertsRecipe)
     if recipe.output is None or recipe.output.suffix != ".safetensors":
         raise InputError("-o: name the .safetensors file to write")
     check_place(recipe.output)

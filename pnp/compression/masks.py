@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pnp.compression.inpainting import Inpainting
 from pnp.compression.options import DENSITY, CompressOptions
@@ -15,9 +14,9 @@ from pnp.errors import RunError
 from pnp.solvers import State, solve
 from pnp.solvers.driver import Record
 from pnp.solvers.ipiano import IPiano
-from pnp.terms import Problem
+from pnp.terms import Bounds, Problem
 from pnp.terms.diffusion import DiffusionError, laplacian
-from pnp.terms.l1 import L1
+from pnp.terms.reweighted import WeightedL1
 
 _STAGES = 24  # λ is corrected before each, after an opening run
 _OPENING = 0.25
@@ -25,6 +24,7 @@ _GAIN = 0.5
 _LAG, _FORESIGHT = 20, 2  # the density's trend over so many sweeps is expected so many times again
 _FIRST_PRICE = 0.1  # λ·density, as a share of the mean squared error of a drawn mask
 _FIRST_LIPSCHITZ = 100.0  # in units of λ, so that the first steps do not depend on the contrast
+_POSITIVE = Bounds(0.0)  # negative entries can make the diffusion singular
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,6 @@ class Choice:
     energy: float
     error: float
     history: list[Record]
-
-
-class _Price(L1):
-    """λ‖c‖₁ for c ≥ 0. Negative entries can make the diffusion singular."""
-
-    def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
-        return super().prox(z, step).clamp_min_(0)
 
 
 def choose_mask(
@@ -67,7 +60,7 @@ def choose_mask(
     for end in ends:
         if history:
             strength *= _correction(history, most / mask.numel())
-        problem, sweeps = Problem(term, _Price(strength)), end - len(history)
+        problem, sweeps = Problem(term, WeightedL1(strength, _POSITIVE)), end - len(history)
         result = solve(
             problem, IPiano(lipschitz), mask, max_sweeps=sweeps, tol=1e-7, observers=[observe]
         )

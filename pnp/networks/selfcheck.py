@@ -22,6 +22,7 @@ from pnp.errors import notes, out_of_memory
 from pnp.networks.architecture import Architecture
 from pnp.networks.native.library import takes
 from pnp.networks.unet import UNet
+from pnp.networks.weights import build_network
 from pnp.runtime.devices import device_name, without_tf32
 from pnp.runtime.files import cache_folder
 
@@ -96,11 +97,8 @@ def _small(shape: Architecture, generator: torch.Generator) -> UNet:
     tensors = {}
     for name, tensor in network.state_dict().items():
         values = torch.randn(tensor.shape, generator=generator, dtype=torch.float32, device="cpu")
-        tensors[name] = (values / tensor.shape[1:].numel() ** 0.5).to(
-            memory_format=torch.channels_last
-        )
-    network.load_state_dict(tensors, assign=True)
-    return network
+        tensors[name] = values / tensor.shape[1:].numel() ** 0.5
+    return build_network(shape, tensors)
 
 
 def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:

@@ -6,6 +6,7 @@ network's forward pass or a residual Ax − b, lives in the `Point` that it retu
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -157,6 +158,16 @@ class Proximable(Term):
         yield Estimate(
             move, self.value(y) - here.value + dot(move, (move / 2 - shift) / step), None
         )
+
+
+def iterated_prox(term: Proximable, z: Tensor, step: float | Tensor, most: int) -> Tensor:
+    """The prox to within rounding, from at most so many of the term's estimates."""
+    here = term.evaluate(term.feasible(z))
+    enough = 10 * torch.finfo(z.dtype).eps * here.value
+    for last in itertools.islice(term.approach(here, z - here.x, step), most):
+        if last.bound is None or last.change - last.bound <= enough:
+            break
+    return here.x + last.move
 
 
 class Embedded(Smooth):

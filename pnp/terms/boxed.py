@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pnp.runtime.devices import dot
-from pnp.terms.base import Estimate, Point, Proximable
+from pnp.terms.base import Estimate, Point, Proximable, iterated_prox
 from pnp.terms.bounds import Bounds
 
 _MOST_ESTIMATES = 200
@@ -46,9 +45,4 @@ class Boxed(Proximable):
             yield Estimate(touching - here.x, change(touching), bound)
 
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
-        here = self.evaluate(self.feasible(z))
-        enough = 10 * torch.finfo(z.dtype).eps * here.value
-        for last in itertools.islice(self.approach(here, z - here.x, step), _MOST_ESTIMATES):
-            if last.bound is None or last.change - last.bound <= enough:
-                break
-        return here.x + last.move
+        return iterated_prox(self, z, step, _MOST_ESTIMATES)

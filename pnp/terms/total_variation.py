@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pnp.operators.differences import Differences
 from pnp.runtime.devices import dot, wide
-from pnp.terms.base import Estimate, Line, Point, Proximable, Smooth
+from pnp.terms.base import Estimate, Line, Point, Proximable, Smooth, iterated_prox
 from pnp.terms.bounds import UNBOUNDED, Bounds
 
 _STEPS_AN_ESTIMATE = 3
@@ -76,12 +76,7 @@ class TotalVariation(Proximable):
                 yield Estimate(move, change, bound)
 
     def prox(self, z: Tensor, step: float | Tensor) -> Tensor:
-        here = self.evaluate(self.bounds.project_(z.clone()))
-        enough = 10 * torch.finfo(z.dtype).eps * here.value
-        for last in itertools.islice(self.approach(here, z - here.x, step), _MOST_ESTIMATES):
-            if last.bound is None or last.change - last.bound <= enough:
-                break
-        return here.x + last.move
+        return iterated_prox(self, z, step, _MOST_ESTIMATES)
 
     def _lengths(self, field: Tensor) -> Tensor:
         if not self.isotropic:
