@@ -7,7 +7,7 @@ import argparse
 from pnp.cli.flags import add_settings, read_settings
 from pnp.errors import InputError, notes
 from pnp.runtime.interrupts import INTERRUPTED, deferred_interrupt
-from pnp.training.experts_recipe import ExpertsRecipe
+from pnp.training.recipe import ExpertsRecipe
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

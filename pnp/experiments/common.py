@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 import yaml
 from torch import Tensor
 
+from pnp.errors import notes
 from pnp.io.images import find_images, read_image
 from pnp.runtime.devices import processor
 from pnp.runtime.files import bundled
@@ -65,3 +67,18 @@ def hardware(device: torch.device) -> str:
         return torch.cuda.get_device_name(device)
     name, threads = processor().get("cpu_name") or platform.machine(), torch.get_num_threads()
     return f"{name}, {threads} thread{'s' * (threads > 1)}" if device.type == "cpu" else str(device)
+
+
+def find(request: Request, name: str) -> Tensor | None:
+    return next((x for n in (name, f"{name}256") if (x := request.image(n)) is not None), None)
+
+
+def grey_image(request: Request, name: str, size: int) -> tuple[str, Tensor]:
+    """The name of what was found, and its middle square as 1×1×size×size."""
+    if (image := find(request, name)) is None:
+        notes.warning("no %s under --data; using scikit-image's camera in its place", name)
+        name, image = "camera", sample_image("camera").to(request.device)
+    side = min(image.shape[-2:])
+    top, left = ((length - side) // 2 for length in image.shape[-2:])
+    square = image.mean(1, keepdim=True)[..., top : top + side, left : left + side]
+    return name, F.adaptive_avg_pool2d(square, size)

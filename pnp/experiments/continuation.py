@@ -14,8 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pnp.experiments.common import Request
-from pnp.experiments.grey import grey_image
+from pnp.experiments.common import Request, grey_image
 from pnp.io.figures import figure
 from pnp.io.tables import Table
 from pnp.operators import Blur

@@ -212,3 +212,22 @@ def _stacked(kernels: list[np.ndarray]) -> np.ndarray:
         corner = shape // 2 - np.array(taps.shape) // 2
         target[tuple(map(slice, corner, corner + taps.shape))] = taps
     return stack
+
+
+def load_grid(spec: object, cells: tuple[int, int]) -> Kernel:
+    """R×C×h×w taps from R·C pages, row by row. Each is only scaled to a sum of 1."""
+    rows, columns = cells
+    imaging = Imaging((rows * columns, MAX_SIDE, MAX_SIDE), as_is=True)
+    if len(getattr(spec, "shape", ())) == 4:
+        spec = spec.reshape(-1, *spec.shape[2:])  # type: ignore[attr-defined]
+    loaded = load_psf(spec, imaging)
+    pages = loaded.taps[0]
+    if len(pages) != rows * columns:
+        raise InputError(
+            f"--kernel-grid {rows}x{columns} needs {rows * columns} kernels, as the pages of one "
+            f"TIFF or .npy file, or --kernel auto; got {len(pages)}"
+        )
+    sums = pages.sum((1, 2), keepdims=True)
+    if (sums <= 0).any():
+        raise InputError(f"--kernel: page {sums.argmin() + 1} has no positive sum, so is no blur")
+    return Kernel((pages / sums).reshape(*cells, *pages.shape[1:]), loaded.relative_error)

@@ -24,7 +24,7 @@ from pnp.solvers.ipiano import IPiano
 from pnp.terms import LeastSquares, Problem
 from pnp.terms.experts import FieldOfExperts
 from pnp.training.data import Patches
-from pnp.training.experts_recipe import ExpertsRecipe
+from pnp.training.recipe import ExpertsRecipe
 
 _FIRST_NORM, _FIRST_WEIGHT = 1.5, 0.04
 _FIRST_LIPSCHITZ = 10.0

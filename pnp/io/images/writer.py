@@ -12,10 +12,9 @@ from pnp.errors import InputError, notes
 from pnp.io.images import exif, profiles, xmp
 from pnp.io.images.catalogue import ZARR, Format
 from pnp.io.images.exposure import display_stops
-from pnp.io.images.levels import Levels
+from pnp.io.images.levels import UNIT, Levels
 from pnp.io.images.picture import Metadata, Picture, opaque
 from pnp.io.images.raster import Raster, Zoom
-from pnp.io.images.storage import storage
 from pnp.io.paths import check_capacity, check_output, output_format, writing
 from pnp.io.source import PathLike
 
@@ -35,6 +34,7 @@ _MAX_JPEG_SEGMENT = 65500  # bytes, after the segment's own header
 _EMPTY_EXIF = 20  # bytes of a block without a tag
 _COLOUR_CHUNKS = (b"gAMA", b"sRGB", b"cICP")
 _IMAGEJ_VALUES = ("min", "max", "Ranges", "cf", "vunit", "c0", "c1", "c2", "c3", "c4")
+_FLOAT = np.dtype("float32")
 
 
 def write_image(
@@ -66,7 +66,7 @@ def write_image(
         raise InputError(f"{path}: expected one or more C x H x W pages of one size")
     check_capacity(path, chosen, len(pages), shape)
     lost: list[str] = []
-    raster = Raster(pages, shape, *storage(chosen, like, str(depth)), None, Metadata())
+    raster = Raster(pages, shape, *_storage(chosen, like, str(depth)), None, Metadata())
     if like:
         named_ome = Path(path).stem.lower().endswith(".ome")
         if "ome" in chosen.holds and (named_ome or like.metadata.measured):
@@ -229,3 +229,24 @@ def _held(raster: Raster, chosen: Format, like: Picture, lost: list[str]) -> Met
             kept = replace(kept, **{field: None})  # type: ignore[arg-type]
     lost += [f"the input's {name} is not kept" for name in kept.unkept]
     return kept
+
+
+def _storage(chosen: Format, like: Picture | None, depth: str) -> tuple[np.dtype, Levels]:
+    """The type to write, and the values of black and white in it."""
+    dtype, levels = (like.samples.dtype, like.levels) if like else (_FLOAT, UNIT)
+    source = like.metadata.format if like else ""
+    if depth == "float" or (depth == "same" and chosen.name == "FITS" and dtype == np.float16):
+        return dtype if dtype == np.float64 else _FLOAT, levels
+    if depth != "same":
+        stored = np.dtype(f"uint{depth}")
+    elif chosen.name == "NPY" and source != "NPY" and dtype.kind != "f":
+        return _FLOAT, UNIT
+    elif chosen.types is None or dtype.name in chosen.types:
+        stored = dtype
+    else:
+        stored = np.dtype("uint8" if levels == UNIT else chosen.types[-1])
+    # Only a PNM can say that 8-bit samples end below 255.
+    stretched = like and like.metadata.maxval and dtype == np.uint8 and chosen.name != "PNM"
+    if stored == dtype and not stretched:
+        return dtype, levels
+    return stored, Levels(0.0, float(np.iinfo(stored).max))
