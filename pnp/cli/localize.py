@@ -16,8 +16,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from pnp.io.images import check_output
     from pnp.io.images.stacks import Stack
-    from pnp.io.paths import check_distinct, check_output, check_place
+    from pnp.io.paths import check_distinct, check_place
     from pnp.io.positions import read_positions
 
     options = read_settings(arguments, StackOptions)

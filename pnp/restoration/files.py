@@ -18,8 +18,8 @@ from pnp.execution.spool import Spool
 from pnp.execution.stored import StoredImage
 from pnp.io.images import Header, Picture, check_output, read_header, read_image, write_image
 from pnp.io.images.masks import check_convention, load_mask, write_mask
+from pnp.io.images.outputs import output_format
 from pnp.io.kernels.writer import check_kernel_output
-from pnp.io.paths import output_format
 from pnp.io.source import is_store
 from pnp.model.optics import enlarged
 from pnp.restoration import reports

@@ -13,9 +13,10 @@ from pnp.io.images import exif, profiles, xmp
 from pnp.io.images.catalogue import ZARR, Format
 from pnp.io.images.exposure import display_stops
 from pnp.io.images.levels import UNIT, Levels
+from pnp.io.images.outputs import check_capacity, check_output, output_format
 from pnp.io.images.picture import Metadata, Picture, opaque
 from pnp.io.images.raster import Raster, Zoom
-from pnp.io.paths import check_capacity, check_output, output_format, writing
+from pnp.io.paths import writing
 from pnp.io.source import PathLike
 
 _NAMES = {
