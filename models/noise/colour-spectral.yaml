@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: colour-spectral.safetensors
-  sha256: 944668703f8687c6624795b2684115c8437a5b911a04432c428f0f99bac1bfc6
+  sha256: 2342b7a72efec9a6b2c92c07637bd2261276cc5419e63dc6e8f5a603bba5eea7

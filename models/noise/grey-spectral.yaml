@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: grey-spectral.safetensors
-  sha256: 907d0adda896cbb76f8596f9a4d23358dff2919c9880179eb430b62c40c7e511
+  sha256: 078b8a138c6000435807833870b417576dcb7efdc0c66439ff299e7ca85f6d19

@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: reader.safetensors
-  sha256: e0baf244699964e8f2cc26cfc7185d0ae89f4473669fc80f7cd35c885defa4a1
+  sha256: 5c21fbe895b5a3d9cd142788afac722a9f2daa07cfe7132a326f60c298189cf2

@@ -25,7 +25,7 @@ def contrast(values: np.ndarray) -> tuple[float, float]:
 def value_step(values: np.ndarray) -> float:
     """The step between the values that occur, or 0 for real numbers."""
     steps = np.diff(np.unique(values))
-    stepped = 6 < len(steps) < values.size / 2 and np.median(steps) < 1.5 * np.quantile(steps, 0.1)
+    stepped = 1 < len(steps) < values.size / 2 and np.median(steps) < 1.5 * np.quantile(steps, 0.1)
     return float(np.median(steps)) if stepped else 0.0
 
 

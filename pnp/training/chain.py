@@ -39,7 +39,8 @@ def degrade(scene: np.ndarray, random: Generator, edits: bool = True) -> Pair:
     Without `edits`, nothing changes the clean picture."""
     scene = scene.astype(np.float32)
     if random.random() < _CLEAN_SHARE:
-        step = 1 / 255 if random.random() < 0.75 else _fine_step(random)
+        posterised = 1 / random.integers(2, 16)
+        step = random.choice([1 / 255, _fine_step(random), posterised], p=[0.7, 0.22, 0.08])
         return Pair(_rounded(scene, step), _rounded(scene, step), step)
     sources = (_camera, _photons, _grain, _white, None)
     shares = (0.4, 0.05, 0.15, 0.15, 0.25) if scene.shape[2] == 3 else (0.1, 0.33, 0.15, 0.18, 0.24)
@@ -100,11 +101,11 @@ def _white(x: np.ndarray, random: Generator) -> Pair:
 def _photons(x: np.ndarray, random: Generator) -> Pair:
     """Counted, or multiplied unevenly as by a photomultiplier, whose signal trails along a row.
     An intensifier, or a camera's own processing, spreads it both ways."""
-    peak = between(1.5, 30000, random) if random.random() < 0.5 else between(3, 200, random)
+    peak = between(0.2, 30000, random) if random.random() < 0.55 else between(2, 200, random)
     counts = random.poisson(peak * x.clip(0)).astype(np.float32)
-    if (kind := random.random()) < 0.3:
+    if (kind := random.random()) < (0.5 if peak < 5 else 0.3):
         return Pair(x, counts / peak, 1 / peak)
-    if kind < 0.6:
+    if kind < 0.65:
         shape = between(1, 8, random)
         counts = random.gamma(shape * counts) / shape
     noise = counts - peak * x + between(0.05, 3, random) * _normal(x.shape, random)

@@ -24,6 +24,7 @@ from PIL import Image
 from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 
+from pnp.estimation.levels import value_step
 from pnp.io.images import find_images
 from pnp.model.holes import fill_holes
 from pnp.networks.cards import load_model
@@ -70,11 +71,10 @@ class Pool:
         scene = scenes.draw_scene(_SIDE, self._photographs, random)
         if blurred := random.random() < 0.24:
             scene = scenes.blurred(scene, scenes.blur_kernel(random))
-        if self._channels == 3 and random.random() > 0.04:
-            return degrade(scene, random), blurred
-        pair = degrade(scene.mean(2, keepdims=True), random)
-        clean, noisy = (x.repeat(self._channels, 2) for x in (pair.clean, pair.noisy))
-        return Pair(clean, noisy, pair.step, pair.blocks), blurred
+        grey = self._channels == 1 or random.random() < 0.04
+        pair = degrade(scene.mean(2, keepdims=True) if grey else scene, random)
+        clean, noisy = (x.repeat(self._channels**grey, 2) for x in (pair.clean, pair.noisy))
+        return Pair(clean, noisy, value_step(noisy), pair.blocks), blurred
 
     def _cut(self, pair: Pair, blurred: bool, side: int) -> tuple[np.ndarray, ...]:
         """A patch may be all of its picture, or a part of one that has far more contrast."""
