@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from pnp.experiments.evaluation import Evaluation, Run
+    from pnp.io.images.levels import Levels
 
 Cases = dict[str, dict[str, Any]]
 """Keywords by their label."""
@@ -166,22 +167,25 @@ def _attempt(
 ) -> Run:
     """A bad file, or a method that does not suit, gives a run with an `error`, and we go on."""
     try:
-        return evaluation.run(_clean(image, DegradeOptions(**degradation)), degradation, method)
+        clean, levels = _clean(image, DegradeOptions(**degradation))
+        return evaluation.run(clean, degradation, method, levels)
     except Exception as error:
         if (known := describe(error)) is None:
             raise
         return {"stop_reason": "failed", "status": known[0], "error": known[1]}
 
 
-def _clean(image: Path, damage: DegradeOptions) -> Tensor:
+def _clean(image: Path, damage: DegradeOptions) -> tuple[Tensor, Levels]:
     """On the unit scale, unless the file's own type or counts matter."""
+    from pnp.io.images.levels import UNIT
     from pnp.restoration.file_stack import FileStack
 
     with muted():
         stack = FileStack(image)
     if len(stack) > 1:
         raise InputError(f"{image}: it has {len(stack)} pages, and only pictures are evaluated")
-    return stack.pages if damage.counted or damage.depth != "float" else stack.unit(0)
+    own = damage.counted or damage.depth != "float"
+    return (stack.pages, stack.levels) if own else (stack.unit(0), UNIT)
 
 
 def _write(runs: Runs, options: _Options) -> None:

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pnp.errors import each_warning_once
+from pnp.errors import each_warning_once, muted
 from pnp.execution.stack import Stack
 from pnp.experiments.common import hardware
 from pnp.io.images.levels import Levels
@@ -56,38 +56,41 @@ class Evaluation:
         blind = {"kernel": "auto"} if "kernel" in self.estimated else {}
         return {**told, **blind, **method, "depth": "float"}
 
-    def run(self, clean: Tensor, degradation: Keywords, method: Keywords) -> Run:
-        """Of a 1×C×H×W image, with the keywords of `degrade` and those that `restore` adds."""
+    def run(
+        self, clean: Tensor, degradation: Keywords, method: Keywords, levels: Levels | None = None
+    ) -> Run:
+        """Of a 1×C×H×W image, with the keywords of `degrade` and those that `restore` adds. Its
+        `levels` hold throughout, since a noisy image would mislead a guess."""
+        scale = DegradeOptions(**degradation).scale
+        height, width = enlarged(tuple(int(side / scale) or 1 for side in clean.shape[-2:]), scale)
+        truth = _stack(clean[..., :height, :width], levels)
         if self.store is None:
-            return self._measure(clean, degradation, method)
-        path = self.store / f"{self._mark(clean, degradation, method)}.json"
+            return self._measure(truth, degradation, method)
+        path = self.store / f"{self._mark(truth, degradation, method)}.json"
         if self.resume:
             with contextlib.suppress(FileNotFoundError, ValueError):  # a damaged one is done again
                 return json.loads(path.read_bytes())
-        write_report(path, run := self._measure(clean, degradation, method))
+        write_report(path, run := self._measure(truth, degradation, method))
         return run
 
-    def _measure(self, clean: Tensor, degradation: Keywords, method: Keywords) -> Run:
-        scale = DegradeOptions(**degradation).scale
-        height, width = enlarged(tuple(int(side / scale) or 1 for side in clean.shape[-2:]), scale)
-        clean = clean[..., :height, :width]
+    def _measure(self, truth: Any, degradation: Keywords, method: Keywords) -> Run:
         with each_warning_once():
-            observed, began = degrade(clean, **degradation), time.perf_counter()
-            result = restore(observed, reference=clean, **self.keywords(degradation, method))
+            data, levels = degrade(truth, **degradation), truth.levels
+            if data.dtype != truth.pages.dtype and not data.is_floating_point():
+                levels = Levels(0, torch.iinfo(data.dtype).max)
+            observed = _stack(data, levels)
+            reference, began = observed.like_input([truth.unit(0)], "float"), time.perf_counter()
+            result = restore(observed, reference=reference, **self.keywords(degradation, method))
             run = {"total_seconds": time.perf_counter() - began, "sweeps": len(result.history)}
-            image, truth = Stack(result.image), Stack(clean)
         if result.stop_reason == "interrupted":
             raise KeyboardInterrupt
-        image.levels = truth.levels  # `restore` had to guess full scale from the observation
-        if observed.dtype != clean.dtype and not observed.is_floating_point():
-            image.levels = Levels(0, torch.iinfo(observed.dtype).max)
-        pair = image.unit(0), truth.unit(0)
+        pair = _stack(result.image, levels).unit(0), truth.unit(0)
         perceptual = {"lpips": lpips(*pair)} if self.perceptual else {}
         return {**result.report, **run, **scores(*pair), **perceptual}
 
-    def _mark(self, clean: Tensor, degradation: Keywords, method: Keywords) -> str:
+    def _mark(self, truth: Stack, degradation: Keywords, method: Keywords) -> str:
         """Differs whenever the pixels, an option, a named file, a model or the machine does."""
-        damage = DegradeOptions(**degradation)
+        damage, clean = DegradeOptions(**degradation), truth.pages
         options = Options(**self.keywords(degradation, method))
         files = [
             Path(name).expanduser() for o in (damage, options) for name in side_inputs(o, None)
@@ -96,7 +99,15 @@ class Evaluation:
         digests = [_digest(path, path.stat().st_mtime_ns) for path in files if path.is_file()]
         machine = __version__, hardware(choose_device(options.device))
         facts = damage, options, self.perceptual, digests, machine, clean.shape, clean.dtype
-        return hashlib.sha256(repr(facts).encode() + clean.cpu().numpy().tobytes()).hexdigest()[:24]
+        marks = repr((facts, truth.levels)).encode() + clean.cpu().numpy().tobytes()
+        return hashlib.sha256(marks).hexdigest()[:24]
+
+
+def _stack(image: Tensor, levels: Levels | None) -> Any:
+    with muted():
+        stack = Stack(image)
+    stack.levels = levels or stack.levels
+    return stack
 
 
 @functools.cache

@@ -109,6 +109,8 @@ degrade.__doc__ = f"{inspect.getdoc(degrade)}\n{explained(DegradeOptions)}"
 
 
 def _stack(image: Any, axes: str | None) -> Stack:
+    if isinstance(image, Stack):
+        return image
     return FileStack(image) if isinstance(image, str | os.PathLike) else Stack(image, axes)
 
 

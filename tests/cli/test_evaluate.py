@@ -80,6 +80,17 @@ def test_full_scale_is_the_clean_images_though_the_noise_goes_past_it():
     assert 20 < run["psnr"] < 24
 
 
+@pytest.mark.parametrize("depth", ["float", "same"])
+def test_a_files_units_do_not_change_its_score(cli, photo, depth):
+    grey = photo(24, channels=1)[0, 0].numpy()
+    grey = (grey - grey.min()) / np.ptp(grey)
+    Path("clean").mkdir()
+    for name, white, kind in (("unit", 1, "f4"), ("tiny", 1e-3, "f4"), ("deep", 4095, "u2")):
+        Image.fromarray((white * grey).astype(kind)).save(f"clean/{name}.tif")
+    assert cli("evaluate", "clean", "--noise", 0.1, "--depth", depth, *QUICK, "-o", "t.csv")[0] == 0
+    assert np.ptp([float(row["psnr"]) for row in rows()]) < 0.2
+
+
 def test_images_are_cropped_to_a_multiple_of_the_scale(evaluate):
     assert evaluate("--scale", "1.5,3", "--noise", 0.01, *QUICK, "-o", "t.csv")[0] == 0
     fine, coarse = rows()[:2]

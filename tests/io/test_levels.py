@@ -54,3 +54,17 @@ def test_only_a_guess_gets_a_note(caplog):
     assert not caplog.text
     find_levels((RAMP * 4000).astype("u2"))
     assert "12-bit" in caplog.text
+
+
+@pytest.mark.parametrize("white", [1, 255])
+@pytest.mark.parametrize("noise", [0.35, 1])
+@pytest.mark.parametrize("clean", [RAMP, 0 * RAMP, RAMP**0, np.dstack([RAMP, 0 * RAMP, RAMP.T])])
+def test_strong_noise_does_not_set_the_range(clean, noise, white):
+    noisy = clean + noise * np.random.default_rng(0).standard_normal(clean.shape)
+    assert find_levels(white * noisy) == Levels(0, white)
+
+
+def test_one_loud_page_does_not_set_the_range_but_a_wider_picture_does():
+    noise = np.random.default_rng(0).standard_normal((20, 1, 100, 100))
+    assert find_levels(RAMP + noise * np.r_[1, [0.02] * 19].reshape(-1, 1, 1, 1)) == Levels(0, 1)
+    assert find_levels(5 * RAMP - 2 + 0.2 * noise).measured

@@ -46,6 +46,8 @@ def find_levels(samples: np.ndarray) -> Levels:
             notes.info(f"the 16-bit samples hold {bits}-bit data: full scale is {2**bits - 1}")
         return Levels(0.0, 2.0**bits - 1)
     levels = _from_range(*_robust_range(samples), is_float=kind == "f")
+    if kind == "f" and levels.measured:
+        levels = _under_noise(samples, levels)
     if levels != UNIT or kind != "f":
         notes.info(f"full scale is taken from the data: {levels.black:g} to {levels.white:g}")
     return levels
@@ -60,6 +62,20 @@ def _from_range(low: float, high: float, *, is_float: bool) -> Levels:
     if low == high:
         return Levels(min(low, 0.0), max(high, 0.0))
     return Levels(0.0 if 0 < low < high / 4 else low, high, measured=True)
+
+
+def _under_noise(samples: np.ndarray, found: Levels) -> Levels:
+    """0 to 1 or to 255, if only noise goes far beyond that. Noise goes both ways, and the
+    neighbours of its extremes are ordinary, which those of a highlight are not."""
+    white, slack = (1.0, 1.0) if found.white < 128 else (255.0, 0.5)
+    low, high = found.black / white, found.white / white
+    if samples.ndim < 2 or not (-6 < low < 0 and 0.5 < high < min(7, 1 + slack - 4 * low)):
+        return found
+    lines = np.moveaxis(samples, -2, -1)  # an axis of the picture, wherever the channels are
+    picks = np.arange(0, lines[..., 0].size, lines.size // _SAMPLE | 1)
+    x = np.nan_to_num(lines[np.unravel_index(picks, lines.shape[:-1])]) / white - 0.5
+    beside = np.abs(x[:, :-2] / 2 + x[:, 2:] / 2)[np.abs(x[:, 1:-1]) > 0.5 + slack]
+    return found if beside.size and beside.mean() > 0.5 + 0.6 * slack else Levels(0.0, white)
 
 
 def _robust_range(samples: np.ndarray) -> tuple[float, float]:
