@@ -37,11 +37,15 @@ class _Page:
 class Patches:
     """The decoded images lie in a temporary file, so a folder may be larger than memory.
 
-    One image in twenty, at most 16, is held back for validation.
+    One image in twenty, at most 16, is held back for validation. With `one_scale`, all images of
+    a sample type share their full scale, so that equal noise in their own units stays equal.
     """
 
-    def __init__(self, folder: Path, size: int, flag: str = "--patch") -> None:
+    def __init__(
+        self, folder: Path, size: int, flag: str = "--patch", one_scale: bool = False
+    ) -> None:
         pages = _decode(folder, size, flag)
+        pages = _on_one_scale(pages) if one_scale else pages
         held = min(_HELD_BACK, max(1, len(pages) // 20))
         chosen = {len(pages) * index // held for index in range(held)}
         self._held = [pages[index] for index in sorted(chosen)]
@@ -85,6 +89,14 @@ class Patches:
             )
             middles.append(torch.from_numpy(middle.copy())[None])
         return middles
+
+
+def _on_one_scale(pages: list[_Page]) -> list[_Page]:
+    ends: dict[str, tuple[float, float]] = {}
+    for page in pages:
+        black, white = ends.get(kind := page.samples.dtype.name, (page.black, page.white))
+        ends[kind] = min(black, page.black), max(white, page.white)
+    return [_Page(page.samples, *ends[page.samples.dtype.name]) for page in pages]
 
 
 def _chances(pages: list[_Page]) -> np.ndarray:

@@ -96,7 +96,7 @@ class _Run:
         saved = load_run(state_path(self.output)) if recipe.resume else None
         if saved is None:
             self._protect_unfinished_run()
-        data = Patches(recipe.data, recipe.patch)
+        data = Patches(recipe.data, recipe.patch, one_scale=recipe.noisy)
         if saved is None:
             network, self.rules = starting_network(recipe, data.channels)
         else:

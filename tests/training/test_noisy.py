@@ -50,6 +50,13 @@ def test_the_command_says_what_it_finds(cli, noise, flags, status, words):
     assert result[0] == status and words in result[2].replace("0.049", "0.05")
 
 
+def test_one_noise_in_counts_stays_one_noise_in_dim_and_bright_frames(cli):
+    for name, light in enumerate([500, 500, 900, 500, 5000]):
+        frame = np.random.default_rng(name).normal(light, 50, (64, 64))
+        Image.fromarray(frame.astype("u2")).save(f"{name}.tif")
+    assert "have noise of 0.003" in cli(*f"{SMALL} --noisy".split())[2]
+
+
 @pytest.mark.parametrize("name", ["camera", "gravel", "brick"])
 def test_clean_photographs_get_no_warning(tmp_path, caplog, name):
     save(tmp_path, getattr(skimage.data, name)() / 255, 0)
