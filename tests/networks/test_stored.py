@@ -104,6 +104,12 @@ def test_an_old_run_resumes_as_it_would_have(images, photo, caplog, monkeypatch)
     assert read_tensors(Path("run.state"))[1]["version"] == 2
 
 
+def test_a_run_of_version_2_resumes(images, caplog):
+    shutil.copy(FIXTURES / "format2.state", "run.state")
+    assert read_tensors(Path("run.state"))[1]["version"] == 2
+    assert resume(3).step == 3 and not caplog.text
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", OLD)
 def test_any_damage_is_refused_by_name(kind, tmp_path):
