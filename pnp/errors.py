@@ -6,7 +6,21 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-notes = logging.getLogger("pnp")
+logger = logging.getLogger("pnp")
+
+
+class _Notes(logging.Logger):
+    """It passes its records on to `logger`, so that reports get warnings however that is set."""
+
+    def isEnabledFor(self, level: int) -> bool:
+        return level >= logging.WARNING or logger.isEnabledFor(level)
+
+    def callHandlers(self, record: logging.LogRecord) -> None:
+        if logger.isEnabledFor(record.levelno):
+            logger.handle(record)
+
+
+notes = _Notes("pnp")
 """Everything that the package decides or drops on a user's behalf is logged here."""
 
 _NO_MEMORY = (

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 from pnp.cli.flags import Parser
 from pnp.cli.terminal import tell
-from pnp.errors import describe, notes
+from pnp.errors import describe, logger
 from pnp.runtime.interrupts import INTERRUPTED, graceful_termination
 from pnp.version import __version__
 
@@ -64,12 +64,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(argv: Sequence[str] | None) -> int:
-    handler, level = _ToStandardError(), notes.level
-    notes.addHandler(handler)
+    handler, level = _ToStandardError(), logger.level
+    logger.addHandler(handler)
     try:
         arguments = build_parser().parse_args(argv)
         quiet = arguments.quiet or os.environ.get("RANK", "0") != "0"
-        notes.setLevel(logging.WARNING if quiet else logging.INFO)
+        logger.setLevel(logging.WARNING if quiet else logging.INFO)
         return arguments.run(arguments)
     except KeyboardInterrupt:
         tell("pnp: interrupted")
@@ -80,5 +80,5 @@ def _run(argv: Sequence[str] | None) -> int:
         tell(f"pnp: error: {known[1]}")
         return known[0]
     finally:
-        notes.removeHandler(handler)
-        notes.setLevel(level)
+        logger.removeHandler(handler)
+        logger.setLevel(level)

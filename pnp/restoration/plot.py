@@ -66,7 +66,8 @@ def _show_curve(axis: Any, report: dict[str, Any]) -> None:
     if history and "psnr" in history[0]:
         twin = axis.twinx()
         twin.plot(seconds, [record["psnr"] for record in history], color="tab:orange")
-        twin.plot(seconds[-1], report["psnr"], "*", color="tab:orange", label="the result")
+        first = report.get("pages", [report])[0]
+        twin.plot(seconds[-1], first["psnr"], "*", color="tab:orange", label="the result")
         twin.legend(loc="center right")
         twin.set_ylabel("PSNR (dB)", color="tab:orange")
 

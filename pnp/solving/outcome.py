@@ -79,8 +79,11 @@ def badness(report: Report) -> int:
 
 
 def joined(parts: list[Report], key: str) -> Report:
-    """The first part's report, with the worst ending and the whole time, and all under `key`."""
+    """The first part's report, with the worst ending, the whole time and the mean scores, and all
+    under `key`."""
+    scored = [name for name in ("psnr", "ssim") if all(p.get(name) is not None for p in parts)]
     return parts[0] | {
+        **{name: sum(part[name] for part in parts) / len(parts) for name in scored},
         "stop_reason": max(parts, key=badness)["stop_reason"],
         "seconds": sum(part["seconds"] for part in parts),
         "peak_memory_bytes": parts[-1]["peak_memory_bytes"],

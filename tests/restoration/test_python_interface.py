@@ -119,6 +119,20 @@ def test_a_result_is_a_line_in_a_terminal_and_a_picture_in_a_notebook(result):
     np.testing.assert_allclose(shown, 255 * result.image[0].permute(1, 2, 0).clamp(0, 1), atol=0.51)
 
 
+def test_a_batch_has_the_mean_of_its_images_scores(photo):
+    clean = photo(12).repeat(2, 1, 1, 1)
+    darker = clean * clean.new_tensor([0.99, 0.8]).view(2, 1, 1, 1)
+    report = pnp.restore(darker, noise=0.01, reference=clean).report
+    for score in ("psnr", "ssim"):
+        assert report[score] == pytest.approx(np.mean([page[score] for page in report["pages"]]))
+
+
+def test_a_quiet_logger_leaves_the_reports_warnings(photo, caplog):
+    caplog.set_level("ERROR", "pnp")
+    caplog.handler.setLevel(0)
+    assert pnp.restore(photo(16), noise=0.3).report["warnings"] and not caplog.text
+
+
 def test_a_result_plots_itself(result, tmp_path):
     import matplotlib.pyplot as plt
 
