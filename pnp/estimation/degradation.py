@@ -71,9 +71,7 @@ def _parts(
             raise InputError(
                 "this is a colour sensor's mosaic; demosaic it before a --kernel or --scale"
             )
-        if source.mosaic or (
-            not (optics.blurred or source.encoded) and levels.is_mosaic(data[0, 0])
-        ):
+        if source.mosaic or (not optics.blurred and levels.is_mosaic(data[0, 0])):
             notes.info("this is a colour sensor's mosaic, so each of its colours is restored alone")
             corners = itertools.product(range(min(2, data.shape[2])), range(min(2, data.shape[3])))
             return [(np.s_[..., top::2, left::2], None) for top, left in corners]

@@ -16,9 +16,11 @@ from pnp.model.quantised import Steps
 from pnp.model.samples import Samples
 from pnp.operators import Box
 from pnp.operators.base import by_planes
+from pnp.operators.smoothing import local_mean
 from pnp.operators.weighted import Weighted
 from pnp.terms import Term
 
+_NEARBY = 2.0  # pixels
 LAMP = 1.5
 """A light is a lamp from this many times white on, and is painted so bright in the first guess."""
 
@@ -89,6 +91,12 @@ class InverseProblem:
         """The data that can be trusted, with their holes filled. It may be `data` itself."""
         impulses = self.impulses
         return filled(self.data, self.samples.missing if impulses is None else ~impulses.spared)
+
+    def known_nearby(self) -> Tensor:
+        """The share of measured samples round each pixel, as B×1×H×W."""
+        known, missing = torch.ones_like(self.data), self.samples.missing
+        known = known if missing is None else known.masked_fill_(missing, 0)
+        return local_mean(known.mean(1, keepdim=True), _NEARBY)
 
     def guess(self) -> Tensor:
         """The data with their holes filled, enlarged bicubically, and continued outwards."""

@@ -101,16 +101,26 @@ class GradientStep(Prior):
             return lambda: LastStep(learned.denoise, min(sigma, problem.level))
         if problem.samples.blurred:
             return None
-        described, shape = problem.degradation.noise.map, learned.potential.architecture
+        shape, settings = learned.potential.architecture, self.settings
+        mapped = shape is not None and shape.takes_maps and problem.data.ndim == 4
+        chosen = settings.literal or self.strength(problem) or self.sigma(problem)
+        if problem.task == "inpaint" and mapped and not chosen:
+            return lambda: _round_holes(problem, self._mapped(problem, learned, problem.level))
         sigma = min(sigma, problem.level) if problem.task == "inpaint" else sigma
+        if mapped:
+            return lambda: self._mapped(problem, learned, sigma)
+        return lambda: LastStep(learned.denoise, sigma * max(settings.amount, 1))
+
+    def _mapped(
+        self, problem: InverseProblem, learned: GradientStepPrior, sigma: float
+    ) -> LastStep:
+        """For a network that takes a σ for each pixel."""
         sigma *= max(self.settings.amount, 1)
-        if shape is None or not shape.takes_maps or problem.data.ndim != 4:
-            return lambda: LastStep(learned.denoise, sigma)
         factor, left = sigma / problem.level, problem.noise_left
-        if described is not None:
-            return lambda: self._described(problem, learned, described, factor)
+        if (described := problem.degradation.noise.map) is not None:
+            return self._described(problem, learned, described, factor)
         own = sigma if left is None else left[None, None] * (factor * problem.degradation.level)
-        return lambda: LastStep(learned.denoise, own, learned.potential.network)
+        return LastStep(learned.denoise, own, learned.potential.network)
 
     def _described(
         self, problem: InverseProblem, learned: GradientStepPrior, noise: NoiseMap, factor: float
@@ -155,3 +165,14 @@ class GradientStep(Prior):
             loaded = load_denoiser(weights, activation=self.settings.activation)
             self._denoisers[key] = loaded.to(self.device, dtype).requires_grad_(False)
         return self._denoisers[key]
+
+
+def _round_holes(problem: InverseProblem, step: LastStep) -> LastStep:
+    """The solve only fills the holes. The measured pixels are denoised as if there were none, but
+    more gently beside them, since what was filled in has no noise."""
+    if (missing := problem.samples.missing) is None:
+        return LastStep(lambda x, sigma: step.denoise(problem.data, sigma), step.sigma)
+    return LastStep(
+        lambda x, sigma: step.denoise(x.where(missing, problem.data), sigma),
+        problem.known_nearby().clamp_min_(0.01).pow_(0.25).mul_(step.sigma),
+    )

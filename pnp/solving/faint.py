@@ -44,6 +44,8 @@ def without_doubtful_detail(problem: InverseProblem, x: Tensor) -> Tensor:
         torch.maximum, (power / band.sure for power, band in zip(powers, _BANDS, strict=True))
     )
     kept = soft_step(evidence / powers[0].clamp_(1, _MISREAD), 8)
+    if problem.samples.missing is not None:  # holes are no evidence of a plain scene
+        kept = 1 - (1 - kept) * problem.known_nearby() ** 4
     return x + (local_mean(x, _SMOOTH) - x).mul_(1 - kept)
 
 

@@ -1,14 +1,16 @@
 """Give points of light the flux that a prior for photographs has taken for noise.
 
 Near each peak of the data, the smooth part of the residual goes back into the image, so that local
-sums are the data's. Noise and texture make as many pits as peaks. So the excess of peaks nearby is
-the chance that one is real, and a scene without points is left as it is.
+sums are the data's. Texture makes as many pits as peaks, and noise makes as many peaks when its
+samples are shuffled. So the excess of peaks nearby is the chance that one is real, and a scene
+without points is left as it is. Dark points are treated alike.
 """
 
 from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -21,20 +23,33 @@ _WIDTHS = (1.2, 2.2)  # pixels
 _PEAK = 2.3  # deviations of the noise, at which a peak counts half
 _NEARBY, _FEW = 24.0, 0.006  # pixels; and the share of them that a stray peak covers
 _EXCESS = 0.3  # of the peaks and pits, at which half is given back
+_SHUFFLED = (48, 48)
 _APERTURE = 3  # pixels round a peak
 
 
 def lost_light(problem: InverseProblem, x: Tensor) -> Tensor:
     """What to add to the result x, in the data's B×C×H×W."""
     data = problem.filled()
-    spread = problem.spread(local_mean(data, _WIDTHS[-1]))
-    peaks, pits = _extremes(data, spread)
-    more, fewer = local_mean(peaks, _NEARBY), local_mean(pits, _NEARBY)
-    trust = soft_step((more - fewer) / (more + fewer + _FEW) / _EXCESS, 4)
-    weight = trust.mul_(F.max_pool2d(peaks, 2 * _APERTURE + 1, 1, _APERTURE))
-    lost = (data - problem.predicted(x)).mul_(weight)
+    spread, lost = problem.spread(local_mean(data, _WIDTHS[-1])), data - problem.predicted(x)
+    found = _extremes(data, spread)
+    counts = [local_mean(own, _NEARBY) for own in found]
+    weight = torch.zeros_like(found[0])
+    for own, more, fewer, chance in zip(
+        found, counts, counts[::-1], _chances(lost / spread), strict=True
+    ):
+        fewer = fewer.maximum(chance)
+        trust = soft_step((more - fewer) / (more + fewer + _FEW) / _EXCESS, 4)
+        weight = weight.maximum(trust.mul_(F.max_pool2d(own, 2 * _APERTURE + 1, 1, _APERTURE)))
     unknown = either(problem.samples.missing, problem.samples.clipped)
-    return local_sum(lost if unknown is None else lost.masked_fill_(unknown, 0), _WIDTHS[0])
+    lost = lost.mul_(weight) if unknown is None else lost.mul_(weight).masked_fill_(unknown, 0)
+    return local_sum(lost, _WIDTHS[0])
+
+
+def _chances(noise: Tensor) -> list[Tensor]:
+    """The shares of peaks and of pits among samples that are drawn from these, one by one."""
+    picks = np.random.default_rng(0).integers(noise.shape[2:].numel(), size=_SHUFFLED)
+    drawn = noise.flatten(2)[..., torch.from_numpy(picks).to(noise.device)]
+    return [own.mean() for own in _extremes(drawn, noise.new_ones(()))]
 
 
 def _extremes(data: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,13 +12,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from pnp.errors import NothingKnown
+from pnp.errors import NothingKnown, muted
 from pnp.estimation.drift import find_drift, moved
-from pnp.estimation.validity import declared_missing
+from pnp.estimation.validity import find_defects, find_validity
 from pnp.model.holes import filled
 from pnp.model.observation import Observation
 from pnp.model.problem import InverseProblem
+from pnp.model.stated import Stated
 from pnp.operators.smoothing import independent_pixels, local_mean, local_sum, soft_step
+from pnp.solving.flux import lost_light
 
 _SCALES = (1.0, 2.0, 4.0)  # pixels: the sizes of the changes that are looked for
 _CHANCE = 6.0  # the squared change, in variances of the noise, at which a neighbour counts half
@@ -48,6 +50,7 @@ def with_neighbours(problem: InverseProblem, neighbours: Iterable[Observation]) 
     if not weights.any():
         return problem
     data = total.mul_(2**0.5 * spread).div_(1 + weights).add_(page)
+    data += _changing_points(problem, data, (page - data) / spread)
     expected = min(float(((page - page.roll(1, -1)) / spread).square().mean()) / 2, 1.0)
     independent = min(float(fresh.sum() / weights.sum()) / (_FRESH * expected + 1e-20), 1.0)
     variance = 1 - independent * (1 - (1 + squares) / (1 + weights) ** 2)
@@ -64,11 +67,22 @@ def with_neighbours(problem: InverseProblem, neighbours: Iterable[Observation]) 
     )
 
 
+def _changing_points(problem: InverseProblem, merged: Tensor, change: Tensor) -> Tensor:
+    """The light of the page's own points, where they blink or move too faintly for one of them to
+    make a neighbour give way. Together they differ from the merged ones by more than chance."""
+    lost, std = lost_light(problem, merged), _SCALES[0]
+    energy, weight = local_sum(change, std).square() * independent_pixels(std), lost.square()
+    usual = local_sum(energy * weight, _SHADING) / (local_sum(weight, _SHADING) + 1e-20)
+    return lost * soft_step(usual / _ROUGH, 4)
+
+
 def _aligned(
     neighbour: Observation, page: Tensor, problem: InverseProblem
 ) -> tuple[Tensor, Tensor]:
     """In the page's units, with a weight of 1 for each pixel that it has."""
-    missing = declared_missing(neighbour)
+    with muted():
+        defects = find_defects(neighbour, problem.degradation.optics, Stated())
+        missing = find_validity(neighbour, defects).missing
     other = filled(problem.degradation.units.inwards(neighbour.data), missing)
     known = page.new_ones(page.shape[-2:])
     if missing is not None:

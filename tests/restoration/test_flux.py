@@ -15,9 +15,9 @@ def spots(peak, std, side=96):
     return peak * light / light.max(), ndimage.maximum_filter(points, 7) > 0
 
 
-@pytest.mark.parametrize("kernel", [None, "gaussian:0.8"])
-def test_dim_spots_keep_their_flux_and_lose_their_noise(kernel):
-    light, apertures = spots(25, 1.2)
+@pytest.mark.parametrize(("kernel", "peak"), [(None, 25), ("gaussian:0.8", 25), (None, -25)])
+def test_dim_spots_keep_their_flux_and_lose_their_noise(kernel, peak):
+    light, apertures = spots(peak, 1.2)
     frame = np.random.default_rng(3).poisson(100 + light).astype("u2")
     result = pnp.restore(frame, kernel=kernel, noise=10 / 1023, depth="float")
     assert result.report["prior"] == "gs"

@@ -105,3 +105,20 @@ def test_a_long_film_waits_on_disk_and_comes_out_the_same(cli, monkeypatch):
     assert cli("restore", "in.tif", "-o", "long.tif", "--noise", NOISE)[0] == 0
     assert len(kept) == 3
     np.testing.assert_array_equal(tifffile.imread("long.tif"), tifffile.imread("short.tif"))
+
+
+def test_dim_points_that_blink_keep_most_of_their_light():
+    points = np.zeros((5, 64, 64))
+    for page, (row, column) in enumerate([(4, 4), (12, 4), (4, 12), (12, 12), (8, 8)]):
+        points[page, row::16, column::16] = 2.5
+    light = ndimage.gaussian_filter(points, 1.3, axes=(1, 2))
+    result = pnp.restore(noisy(0.2 + light), axes="TYX", noise=NOISE).image - 0.2
+    near = ndimage.maximum_filter(points, (1, 7, 7)) > 0
+    assert result[near].sum() > 0.75 * light[near].sum()
+
+
+def test_a_mark_for_no_data_in_one_frame_reaches_no_other():
+    film = noisy([SCENE[:32, :32]] * 3)
+    whole = pnp.restore(film, axes="TYX", noise=NOISE).image
+    film[1, 9, 9] = -1e30
+    assert np.std(pnp.restore(film, axes="TYX", noise=NOISE).image - whole) < 0.1 * NOISE

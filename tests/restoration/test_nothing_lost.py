@@ -66,6 +66,20 @@ def test_missing_samples_change_the_result_only_near_themselves(seed):
     assert np.abs(holed - whole)[holes].mean() > np.abs(holed - whole)[far].max()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_holes_do_not_change_how_the_rest_is_denoised(seed):
+    random, clean = np.random.default_rng(seed), (SCENE if seed % 2 else GREY)[:48, :96]
+    noisy, holes = clean + noise(0.06, clean.shape, seed), np.zeros((48, 96), bool)
+    holes[:, :12] = random.random((48, 12)) < random.uniform(0.3, 1)
+    holed = (
+        pnp.restore(noisy, mask=holes)
+        if seed < 2
+        else pnp.restore(np.where(holes.T, np.nan, noisy.T).T)
+    )
+    far = np.s_[:, 48:]
+    assert np.std((holed.image - pnp.restore(noisy).image)[far]) < 0.05 * 0.06
+
+
 def test_a_hole_in_one_plane_leaves_a_bead_in_another():
     taps = ndimage.gaussian_filter(np.pad([[[1.0]]], 3), 1.0)
     beads = np.zeros((14, 24, 24))

@@ -142,6 +142,7 @@ def test_the_psf_of_a_hyperstack_is_saved_and_read_back(cli, threads, kernel, na
 def test_the_planes_of_a_stack_share_the_kernel_of_the_best_focused(photo, monkeypatch):
     scene, asked = photo(32, channels=1)[0, 0].numpy(), []
     stack = np.array([ndimage.gaussian_filter(scene, std) for std in (3, 1, 2)])
+    stack[0, :, :6] = np.nan  # whose rim is no edge
 
     def found(observation, optics, stated):
         asked.append(observation.data[0, 0].numpy())
