@@ -83,7 +83,7 @@ def test_full_scale_is_the_clean_images_though_the_noise_goes_past_it():
 @pytest.mark.parametrize("depth", ["float", "same"])
 def test_a_files_units_do_not_change_its_score(cli, photo, depth):
     grey = photo(24, channels=1)[0, 0].numpy()
-    grey = (grey - grey.min()) / np.ptp(grey)
+    grey = 0.24 + 0.76 * (grey - grey.min()) / np.ptp(grey)
     Path("clean").mkdir()
     for name, white, kind in (("unit", 1, "f4"), ("tiny", 1e-3, "f4"), ("deep", 4095, "u2")):
         Image.fromarray((white * grey).astype(kind)).save(f"clean/{name}.tif")
