@@ -20,9 +20,9 @@ from pnp.model.problem import InverseProblem
 from pnp.operators.smoothing import local_mean, local_sum, soft_step
 
 _WIDTHS = (1.2, 2.2)  # pixels
-_PEAK = 2.3  # deviations of the noise, at which a peak counts half
+_PEAK = 2.1  # deviations of the noise, at which a peak counts half
 _NEARBY, _FEW = 24.0, 0.006  # pixels; and the share of them that a stray peak covers
-_EXCESS = 0.3  # of the peaks and pits, at which half is given back
+_EXCESS = 0.18  # of the peaks and pits, at which half is given back
 _SHUFFLED = (48, 48)
 _APERTURE = 3  # pixels round a peak
 
