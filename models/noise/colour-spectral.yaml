@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: colour-spectral.safetensors
-  sha256: 2342b7a72efec9a6b2c92c07637bd2261276cc5419e63dc6e8f5a603bba5eea7
+  sha256: 34d5a3926c9846abf07a23315d49a90040dcdd5474810d3024641535d1f363cb

@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: grey-spectral.safetensors
-  sha256: 078b8a138c6000435807833870b417576dcb7efdc0c66439ff299e7ca85f6d19
+  sha256: 5bbd5ef5fc781c41d28a6759b350a73c9b6380b275387485f2dcc06501181d2e

@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: reader.safetensors
-  sha256: 5c21fbe895b5a3d9cd142788afac722a9f2daa07cfe7132a326f60c298189cf2
+  sha256: 9caa62d316f367318f0df0362d54ace2aa2dbbd56a652a01b9c367287edca4f7

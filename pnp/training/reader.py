@@ -79,6 +79,8 @@ class Pool:
     def _cut(self, pair: Pair, blurred: bool, side: int) -> tuple[np.ndarray, ...]:
         """A patch may be all of its picture, or a part of one that has far more contrast."""
         random = self._random
+        if side <= 2 * CELL and random.random() < 0.35:  # so few pixels are mostly an icon
+            pair = Pair(pair.clean, pair.clean, 1 / 255)
         (top, left), turns = random.integers(_SIDE - side + 1, size=2), int(random.integers(4))
         clean, noisy = (
             np.rot90(x[top : top + side, left : left + side], turns)

@@ -31,9 +31,9 @@ def photograph(side: int, photographs: Sequence[Image.Image], random: Generator)
     )
     crops = [_crop(side, photographs, random, zoom) for _ in range(random.choice([1, 1, 3]))]
     busiest = max(crops, key=_busyness)
-    planes = [
-        band.convert("F").resize((side, side), Image.Resampling.LANCZOS) for band in busiest.split()
-    ]
+    aliased = zoom < 1 and random.random() < 0.3  # as one colour of a mosaic is
+    method = Image.Resampling.NEAREST if aliased else Image.Resampling.LANCZOS
+    planes = [band.convert("F").resize((side, side), method) for band in busiest.split()]
     x = np.rot90(np.dstack(list(map(np.asarray, planes))), int(random.integers(4)))
     x = x.clip(0, 255) / 255
     if (tone := random.random()) < 0.4:
@@ -43,7 +43,7 @@ def photograph(side: int, photographs: Sequence[Image.Image], random: Generator)
 
 def thumbnails(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     """Much reduced, so that every pixel differs from the next."""
-    count, method = int(random.integers(2, 5)), int(random.choice([1, 3, 3]))
+    count, method = int(random.integers(2, 5)), int(random.choice([0, 1, 3, 3]))
     each, zoom = -(-side // count), between(0.08, 0.35, random)
     small = [
         _crop(each, photographs, random, zoom).resize((each, each), method) for _ in range(count**2)
