@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from pnp.io.images.picture import Axes
+from pnp.io.images.picture import Axes, Voxel
 from pnp.optics import Imaging
 
 
@@ -17,7 +17,8 @@ class Layout:
     """Each row of `groups` numbers the pages of one image: the planes of a volume, or one page.
 
     `channels` has each image's place on the C axis, or None if the pages hold their own channels.
-    The images run through `axes`, and up to `frames` of them are merged to denoise one.
+    The images run through `axes`, and up to `frames` of them are merged to denoise one. The
+    pages run through `stack`, and have this `voxel` before any enlarging.
     """
 
     groups: list[list[int]]
@@ -25,6 +26,8 @@ class Layout:
     imaging: Imaging
     axes: Axes = ()
     frames: int = 1
+    stack: Axes = ()
+    voxel: Voxel | None = None
 
     @property
     def depth(self) -> int:

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from pnp.errors import InputError, notes
 from pnp.io.images.levels import UNIT, Levels, find_levels
-from pnp.io.images.picture import Axes
-from pnp.io.images.raster import Clipping
+from pnp.io.images.picture import Axes, Metadata
+from pnp.io.images.raster import Raster
 
 _MOST_CHANNELS = 8  # more, beside a side of at most 4, means that the axes are mixed up
 _DEPTHS = {"8": torch.uint8, "16": torch.uint16}
@@ -20,8 +20,8 @@ _DEPTHS = {"8": torch.uint8, "16": torch.uint16}
 class Stack:
     """An array or tensor as B×C×H×W, and the way back. The caller's memory is never written.
 
-    If its `axes` are named, each H×W plane is a page, and `axes` are those that they run through.
-    Pages that an operator takes `together` count as one.
+    If its `axes` are named, each H×W plane is a page, with its colours S, and `axes` are those that
+    they run through. Pages that an operator takes `together` count as one.
     """
 
     axes: Axes = ()
@@ -30,8 +30,9 @@ class Stack:
     def __init__(self, image: Any, axes: str | None = None) -> None:
         self._image = image = image if isinstance(image, Tensor) else np.asarray(image)
         self._last = axes is not None and axes[-1] != "X"
+        self._colours = axes is not None and axes[-1] == "S"
         if axes is not None:
-            image = self._planes(image, axes.replace("S", "C"))
+            image = self._planes(image, axes)
         if isinstance(image, Tensor):
             fits, layout = 2 <= image.ndim <= 4 and not image.is_complex(), "(B×)C×H×W tensor"
         else:
@@ -52,6 +53,7 @@ class Stack:
             raise InputError(f"expected a {layout}; got the shape {tuple(image.shape)}")
         double = isinstance(self._image, Tensor) and image.dtype == torch.float64
         self.dtype = torch.float64 if double else torch.float32
+        self.measured = self.pages.dtype != torch.uint8 or bool(self.axes)  # or else for display
 
     def _planes(self, image: Any, axes: str) -> Tensor:
         if not isinstance(image, Tensor) and image.dtype.kind in "buif":
@@ -60,8 +62,9 @@ class Stack:
             raise InputError(f"axes {axes} do not suit {image.dtype} of shape {tuple(image.shape)}")
         if self._last:
             image, axes = image.movedim(-1, -3), f"{axes[:-3]}CYX"
-        self.axes = tuple(zip(axes[:-2], image.shape[:-2], strict=True)) or (("Q", 1),)
-        return image.reshape(-1, 1, *image.shape[-2:])
+        page = 3 if self._colours else 2
+        self.axes = tuple(zip(axes[:-page], image.shape[:-page], strict=True)) or (("Q", 1),)
+        return image.reshape(-1, image.shape[-3] if self._colours else 1, *image.shape[-2:])
 
     def __len__(self) -> int:
         return 1 if self.together else len(self.pages)
@@ -81,35 +84,25 @@ class Stack:
     def like_input(self, pages: list[Tensor], depth: str = "same", clip: bool = False) -> Any:
         """An integer `depth` maps full scale to full scale, and "float" keeps the units.
 
-        Unless they are to `clip`, measurements that have outgrown their type become floats.
+        Unless they are to `clip`, measurements keep their light, as those in a file do.
         """
         stack, dtype, levels = torch.cat(pages), self.pages.dtype, self.levels
         if depth in _DEPTHS and dtype != _DEPTHS[depth]:
             dtype, levels = _DEPTHS[depth], Levels(0, torch.iinfo(_DEPTHS[depth]).max)
         elif dtype == torch.bool or (depth == "float" and not dtype.is_floating_point):
             dtype = self.dtype
-        if levels != UNIT:
+        if not dtype.is_floating_point:
+            whole = _whole(stack, dtype, levels, self.measured, clip, depth == "same")
+            stack, dtype = (stack, self.dtype) if whole is None else (whole, dtype)
+        if dtype.is_floating_point and levels != UNIT:
             stack = stack.double() if stack.is_cpu else stack
             stack = stack.mul_(levels.white - levels.black).add_(levels.black)
-        if not dtype.is_floating_point:
-            least, most = float(torch.iinfo(dtype).min), float(torch.iinfo(dtype).max)
-            clipping = Clipping()
-            if dtype != torch.uint8 or self.axes:  # an 8-bit picture is for display
-                for plane in stack.flatten(0, -3):
-                    clipping.add(plane.cpu().numpy(), least, most, levels.white - levels.black)
-            lossy = clipping.matters(measured=True)
-            if lossy and depth == "same" and not clip:
-                notes.info("the result no longer fits %s, and is given as floats", dtype)
-                dtype = self.dtype
-            else:
-                if lossy:
-                    notes.warning('%d values are clipped; depth="float" keeps them', clipping.count)
-                stack = stack.round_().clamp_(least, most)
         stack = stack.to(dtype)
         if self.axes:
             sizes = [size for name, size in self.axes if name != "Q"]
+            sizes += [stack.shape[1]] * self._colours
             if len(stack) < len(self):  # one image of several, as a callback sees it
-                stack = stack[:, 0].squeeze(0)
+                stack = (stack.movedim(1, -1) if self._colours else stack[:, 0]).squeeze(0)
             else:
                 stack = stack.reshape(*sizes, *stack.shape[-2:])
                 stack = stack.movedim(-3, -1) if self._last else stack
@@ -118,6 +111,23 @@ class Stack:
             return stack[(0,) * (4 - self._image.ndim)]
         array = stack[0].permute(1, 2, 0).contiguous().numpy()
         return array if self._image.ndim == 3 else array[..., 0]
+
+
+def _whole(
+    stack: Tensor, dtype: torch.dtype, levels: Levels, measured: bool, clip: bool, free: bool
+) -> Tensor | None:
+    """Unit-scale pages as integers, or None if they are `free` to be floats and need to be."""
+    pages, stored = stack.cpu().numpy(), torch.empty(0, dtype=dtype).numpy().dtype
+    raster = Raster(list(pages), pages.shape[1:], stored, levels, None, Metadata())
+    raster = raster if clip else raster.keeping_light(measured)
+    whole = np.stack([np.concatenate(list(raster.strips(index))) for index in range(len(pages))])
+    cut, dim = raster.clipping.matters(True), raster.clipping.too_dim and pages.shape[1] != 3
+    if measured and (cut or dim) and free and not clip:
+        notes.info("the result no longer fits %s, and is given as floats", dtype)
+        return None
+    if measured and cut:
+        notes.warning('%d values are clipped; depth="float" keeps them', raster.clipping.count)
+    return torch.from_numpy(whole).permute(0, 3, 1, 2).contiguous().to(stack.device)
 
 
 def _tensor_levels(stack: Tensor) -> Levels:

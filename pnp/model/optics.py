@@ -78,11 +78,13 @@ class Optics:
     z_step: float = 2.5
     name: str = ""
     operator: Operator | None = None
+    any_size: bool = False  # true of a 3-D PSF, whose haze is wide, and of a plane taken from it
     _geometries: dict[object, Geometry] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.deep and self.scale != 1:
             raise InputError("--scale does not go with a 3-D PSF; drop it")
+        object.__setattr__(self, "any_size", self.any_size or self.deep)
 
     @property
     def varying(self) -> bool:
@@ -168,7 +170,7 @@ class Optics:
     def _geometry(self, data: Tensor, shape: tuple[int, ...] | None) -> Geometry:
         observed, (taps, centre) = tuple(data.shape[-2:]), self._taps
         shape = shape or enlarged(observed, self.scale)
-        if self.psf is not None and not self.deep:
+        if self.psf is not None and not self.any_size:
             self._check_size(shape)
         if not self.blurred:
             return Geometry(Identity(), shape, Box(0, 0, *shape))

@@ -135,6 +135,8 @@ def _axes(image: Any, options: ModelOptions) -> str | None:
     shape = getattr(image, "shape", ())
     if options.axes in ("YXC", "YXS") and len(shape) == 3 and not isinstance(image, Tensor):
         return None  # one picture, whose colours belong together
+    if options.axes and (options.axes[-1], *shape[-1:]) == ("C", 3) and not is_deep(options):
+        return options.axes[:-1] + "S"  # so do those of a film
     if options.axes is not None or options.kernel is None or len(shape) not in (3, 5):
         return options.axes
     if len(shape) == 5:

@@ -44,13 +44,14 @@ def lay_out(
     if options.voxel is not None:
         across, along = options.voxel
         voxel = (along or (voxel and voxel[0]), across, across)
-    if voxel is not None:  # the kernel acts on the enlarged image
-        voxel = (voxel[0], voxel[1] / options.scale, voxel[2] / options.scale)
+    # The kernel acts on the enlarged image.
+    fine = voxel and (voxel[0], voxel[1] / options.scale, voxel[2] / options.scale)
     sides = (groups.shape[1], round(height * options.scale), round(width * options.scale))
     step = options.kernel_step and (options.kernel_step[0], options.kernel_step[1] or 1.0)
-    imaging = Imaging(sides, samples, voxel, options.index, step, options.kernel_as_is)
-    outer = tuple(axis for axis in zip(names, sizes, strict=True) if not deep or axis[0] != "Z")
-    return Layout(groups.tolist(), channels, imaging, outer, frames)
+    imaging = Imaging(sides, samples, fine, options.index, step, options.kernel_as_is)
+    axes = tuple(zip(names, sizes, strict=True))
+    outer = tuple(axis for axis in axes if not deep or axis[0] != "Z")
+    return Layout(groups.tolist(), channels, imaging, outer, frames, axes, voxel)
 
 
 def lay_out_file(header: Header, options: ModelOptions) -> Layout:

@@ -22,10 +22,11 @@ class FileStack(Stack):
         native = np.require(samples, samples.dtype.newbyteorder("="), ("C", "W"))
         super().__init__(torch.from_numpy(native).permute(0, 3, 1, 2))
         self.levels, self.dtype = self.picture.levels, torch.float32
+        self.measured = not self.picture.encoded
 
     def like_input(self, pages: list[Tensor], depth: str = "same", clip: bool = False) -> Any:
         """An array of H×W(×C), after the axes that the file's pages run through."""
-        stack = super().like_input(pages, depth, clip or self.picture.encoded)
+        stack = super().like_input(pages, depth, clip)
         array = stack.permute(0, 2, 3, 1).squeeze(3).contiguous().numpy()
         sizes = [size for _, size in self.header.stack if size > 1]
         if np.prod(sizes) != len(array):

@@ -17,6 +17,7 @@ from pnp.execution.planning import Held
 from pnp.execution.spool import Spool
 from pnp.execution.stored import StoredImage
 from pnp.io.images import Header, Picture, check_output, read_header, read_image, write_image
+from pnp.io.images.labels import relabelled
 from pnp.io.images.masks import check_convention, load_mask, write_mask
 from pnp.io.images.outputs import output_format
 from pnp.io.kernels.writer import check_kernel_output
@@ -108,7 +109,8 @@ def _read_restore_write(
     if write and images:
         with deferred_interrupt() as asked:  # a first Ctrl-C must not cost the finished work
             finished = report["stop_reason"] != "interrupted"
-            _write(job, layout.pages(images), picture, options, finished)
+            like_this = relabelled(picture, layout.stack, layout.voxel)
+            _write(job, layout.pages(images), like_this, options, finished)
         if asked.is_set():
             report["stop_reason"] = "interrupted"
         if job.kernel is not None:

@@ -122,3 +122,12 @@ def test_a_mark_for_no_data_in_one_frame_reaches_no_other():
     whole = pnp.restore(film, axes="TYX", noise=NOISE).image
     film[1, 9, 9] = -1e30
     assert np.std(pnp.restore(film, axes="TYX", noise=NOISE).image - whole) < 0.1 * NOISE
+
+
+def test_the_colours_of_a_film_stay_together_as_in_the_command(cli, photo):
+    clean = np.stack([photo(24, left=170 + t)[0].permute(1, 2, 0) for t in range(2)])
+    film = np.float32(clean + np.random.default_rng(0).normal(0, 0.05, clean.shape))
+    tifffile.imwrite("in.tif", film, photometric="rgb")
+    assert cli("restore", "in.tif", "-o", "out.tif", "--axes", "TYXC", "--noise", 0.05)[0] == 0
+    result = pnp.restore(film, axes="TYXC", noise=0.05, reference=clean).image
+    assert result == pytest.approx(tifffile.imread("out.tif"), abs=1e-4)

@@ -159,3 +159,12 @@ def test_counts_that_wrapped_round_are_filled_in_and_a_saturated_patch_stays():
     wrapped[[5, 30], [7, 20]], lit[4:9, 4:9] = [65530, 65490], 65535
     assert pnp.restore(wrapped).image.max() < 1000
     assert pnp.restore(lit).image[4:9, 4:9].min() > 65000
+
+
+def test_a_film_of_under_one_photon_keeps_its_light_on_its_way_through_the_disk(cli, monkeypatch):
+    monkeypatch.setattr("pnp.restoration.files._LONG", 0)
+    film = np.random.default_rng(0).poisson(0.3, (5, 32, 32)).astype("u2")
+    tifffile.imwrite("in.tif", film, metadata={"axes": "TYX"})
+    flags = ("--gain", 1, "--offset", 0, "--read-noise", 0)
+    assert cli("restore", "in.tif", "-o", "out.tif", *flags)[0] == 0
+    assert tifffile.imread("out.tif").sum() == pytest.approx(film.sum(), rel=0.15)

@@ -171,3 +171,15 @@ def test_dark_bodies_on_a_bright_field_gain_as_their_negative_does():
     )
     bounded = pnp.restore(stack, kernel=psf, bounds=(1500, None), max_sweeps=8).image
     assert bounded.min() == pytest.approx(1500, abs=1)
+
+
+@pytest.mark.parametrize(("shape", "wide"), [((6, 40, 48), False), ((3, 16, 16), True)])
+def test_a_small_stack_is_restored_with_a_psf_that_reaches_across_it(shape, wide):
+    point = np.zeros(shape)
+    point[tuple(side // 2 for side in shape)] = 1e5
+    kernel = gaussian((1, 1.5, 1.5), (3, 81, 81)) + 1e-6 if wide else "widefield:1.4,520"
+    taps = load_psf(kernel, Imaging(shape, voxel=(200, 65, 65), as_is=True))[0]
+    stack = np.random.default_rng(0).poisson(50 + scipy.signal.fftconvolve(point, taps, "same"))
+    flags = {"kernel": kernel, "kernel_as_is": True, "voxel": (65, 200), "gain": 1}
+    result = pnp.restore(stack, axes="ZYX", max_sweeps=8, **flags).image
+    assert result.argmax() == point.argmax() and result.max() > 1.5 * stack.max()

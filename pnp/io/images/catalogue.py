@@ -47,6 +47,7 @@ class Format:
 
 
 _TAGS = ("icc", "exif", "xmp", "iptc", "resolution")
+_TIFF_ONLY = ("texts", "remarks", "private", "settings")
 _WEB = ("icc", "exif", "xmp", "alpha")
 _8, _16 = ("uint8",), ("uint8", "uint16")
 _TIFF = rb"II[*+]\0|MM\0[*+]"
@@ -90,7 +91,7 @@ FORMATS = (
         (".tif", ".tiff"),
         _TIFF,
         None,
-        (*_TAGS, "alpha", "pages", "series", "imagej", "ome"),
+        (*_TAGS, "alpha", "pages", "series", "imagej", "ome", *_TIFF_ONLY),
     ),
     Format("WebP", (".webp",), rb"RIFF....WEBP", _8, _WEB, 16383),
     Format("AVIF", (".avif",), rb"....ftyp(....){0,5}avi[fs]", _8, _WEB, 16384),

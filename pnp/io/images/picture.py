@@ -33,6 +33,8 @@ Axes = tuple[tuple[str, int], ...]
 R runs through positions, which are separate images."""
 Voxel = tuple[float | None, float, float]
 """A voxel's sides along z, y and x, in nanometres. z is None where the file leaves it out."""
+Grid = dict[str, tuple[float, float, str]]
+"""For each axis, the step, the first sample's place and their unit, as OME-Zarr gives them."""
 
 
 @dataclass(frozen=True)
@@ -83,10 +85,15 @@ class Metadata:
     source: Path | None = None  # from which a FITS file's other units are copied
     colormap: np.ndarray | None = None  # ImageJ's display table
     filters: tuple[Any, ...] = ()  # a TIFF's tags that describe its colour filter array
+    private: tuple[Any, ...] = ()  # a TIFF's private tags that hold text
+    texts: tuple[str, ...] = ()  # its pages' descriptions, unless the EXIF block has the only one
+    remarks: dict[str, Any] = field(default_factory=dict)  # in tifffile's JSON description
+    settings: str = ""  # that an instrument has put into the Software tag
     inverted_table: bool = False  # ImageJ's, which shows zero as white
     white_is_zero: int | None = None  # of a TIFF: the samples are this less the stored values
     stack: Axes = ()  # with Q or I for an axis that has no name
     voxel: Voxel | None = None
+    grids: tuple[Grid, ...] = ()  # one for each series
     channel_names: tuple[str, ...] = ()
     measured: bool = False  # it is in an instrument's own format
     rank: int = 2  # of a .npy

@@ -13,6 +13,9 @@ from pnp.io.images.picture import Metadata, opaque, strips
 from pnp.io.images.profiles import srgb_encoded
 
 _OVERSHOOT = 0.05  # of full scale: what sharpening adds beyond black and white, unseen
+_BLOCK = 8  # pixels a side, of the local sums that rounding must keep
+_DARK = 2  # steps: a picture that lies below this is no photograph
+_SPREAD = (0.618034, 0.569840, 0.754878)  # by page, row and column, to fill 0 to 1 evenly
 
 
 @dataclass
@@ -20,13 +23,16 @@ class Clipping:
     """What was cut off to fit an integer type, as fractions of full scale."""
 
     light: float = 0.0  # the sum of the samples' magnitudes
+    samples: float = 0.0  # the same, if each were one step
     cut: float = 0.0
     cut_beyond_overshoot: float = 0.0
     most_above: float = 0.0
     count: int = 0
+    moved: float = 0.0  # from local sums, by rounding to the nearest integer
 
     def add(self, values: np.ndarray, low: float, high: float, full: float) -> None:
         self.light += np.abs(values).sum() / full
+        self.samples += values.size / full
         if (outside := values[(values < low) | (values > high)]).size:
             cut = np.abs(outside - outside.clip(low, high)) / full
             self.cut += cut.sum()
@@ -39,6 +45,11 @@ class Clipping:
         if measured:
             return self.cut > 0.01 * self.light or self.most_above > 2 * _OVERSHOOT
         return self.cut_beyond_overshoot > 0.005 * self.light
+
+    @property
+    def too_dim(self) -> bool:
+        """Whether whole numbers are too coarse for this light."""
+        return self.moved > max(0.02 * self.light, 0.002 * self.samples)
 
 
 @dataclass(frozen=True)
@@ -72,6 +83,7 @@ class Raster:
     zoom: Zoom = field(default_factory=Zoom)
     to_srgb: bool = False  # the pages are linear light, and are stored with the curve of sRGB
     gain: float = 1.0  # of a raw file's light
+    dithered: bool = False  # where rounding to the nearest integer would move local sums
     clipping: Clipping = field(default_factory=Clipping)
 
     @property
@@ -87,18 +99,39 @@ class Raster:
             strip = np.empty((rows.stop - rows.start, width, self.depth), self.dtype)
             unit = np.asarray(page[:, rows], np.float64).transpose(1, 2, 0)
             unit = srgb_encoded((self.gain * unit).clip(0, 1)) if self.to_srgb else self.gain * unit
-            strip[..., :channels] = self._fit(unit * (white - black) + black, self.clipping)
+            values = unit * (white - black) + black
+            if self.dithered and self.dtype.kind != "f":
+                self._dither(values, index, rows)
+            strip[..., :channels] = self._fit(values, self.clipping)
             if self.alpha is not None:
                 alpha = _resized(self.alpha[index], rows, height, width)
                 strip[..., -1] = self._fit(alpha * opaque(self.dtype), Clipping())
             yield strip
 
-    def loses_light(self) -> bool:
-        """Whether the stored type would cut off part of a measurement."""
+    def keeping_light(self, measured: bool) -> Raster:
+        """Dithered, unless it is a photograph."""
+        page, dark = self.pages[0], _DARK / abs(self.levels.white - self.levels.black)
+        parts = (page[:, rows] for rows in strips(self.shape[1], self.shape[2]))
+        return replace(self, dithered=measured or all(part.mean() < dark for part in parts))
+
+    def losses(self) -> Clipping:
+        """What the stored type would cost."""
         trial = replace(self, alpha=None, clipping=Clipping())
         for index in range(len(self.pages)):
             deque(trial.strips(index), maxlen=0)
-        return trial.clipping.matters(measured=True)
+        return trial.clipping
+
+    def _dither(self, values: np.ndarray, index: int, rows: slice) -> None:
+        """Add under half a step in each block whose mean rounding would move: by 5% of its light,
+        or by far more than chance does. Whole numbers still round to themselves."""
+        y, x = np.ogrid[rows, : self.shape[2]]
+        blocks = np.ix_((y[:, 0] - rows.start) // _BLOCK, x[0] // _BLOCK)
+        held = np.maximum(values, np.iinfo(self.dtype).min)
+        moved, light = (np.abs(_block_sums(part)) for part in (np.rint(held) - held, held))
+        self.clipping.moved += np.nansum(moved) / abs(self.levels.white - self.levels.black)
+        if (lossy := moved > (0.05 * light).clip(0.002 * _BLOCK**2, 0.15 * _BLOCK**2)).any():
+            pattern = (_SPREAD[0] * index + _SPREAD[1] * y + _SPREAD[2] * x + 0.5) % 1 - 0.5
+            values += lossy[blocks] * 0.998 * pattern[..., None]
 
     def _fit(self, values: np.ndarray, clipping: Clipping) -> np.ndarray:
         if self.dtype.kind == "f":
@@ -110,6 +143,12 @@ class Raster:
         np.rint(values, out=values)
         clipping.add(values, limits.min, top, abs(self.levels.white - self.levels.black))
         return values.clip(limits.min, top, out=values)
+
+
+def _block_sums(values: np.ndarray) -> np.ndarray:
+    for axis in (0, 1):
+        values = np.add.reduceat(values, np.arange(0, values.shape[axis], _BLOCK), axis)
+    return values
 
 
 def _resized(alpha: np.ndarray, rows: slice, height: int, width: int) -> np.ndarray:

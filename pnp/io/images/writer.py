@@ -14,7 +14,7 @@ from pnp.io.images.catalogue import ZARR, Format
 from pnp.io.images.exposure import display_stops
 from pnp.io.images.levels import UNIT, Levels
 from pnp.io.images.outputs import check_capacity, check_output, output_format
-from pnp.io.images.picture import Metadata, Picture, opaque
+from pnp.io.images.picture import Metadata, Picture, named, opaque
 from pnp.io.images.raster import Raster, Zoom
 from pnp.io.paths import writing
 from pnp.io.source import PathLike
@@ -30,6 +30,10 @@ _NAMES = {
     "ome": "the OME metadata",
     "fits": "the FITS header",
     "comment": "the comment",
+    "texts": "the pages' descriptions",
+    "remarks": "the entries of the JSON description",
+    "private": "the private tags",
+    "settings": "the settings in the Software tag",
 }
 _MAX_JPEG_SEGMENT = 65500  # bytes, after the segment's own header
 _EMPTY_EXIF = 20  # bytes of a block without a tag
@@ -56,8 +60,9 @@ def write_image(
     The pages are `scale` times the size of `like`, or of its `region` X, Y, W, H. They cover that
     area if `centred`, and else their first pixel's centre is its first pixel's. A `depth` of "8" or
     "16" maps full scale to full scale, and "float" keeps the units of `like`. Unless they are to
-    `clip`, measurements that have outgrown their type are written as floats, or refused. `exposure`
-    brightens a camera raw by so many stops. The file records the `software` that made it.
+    `clip`, measurements keep their light: as floats where their type is too narrow or too coarse,
+    or else by dithering. `exposure` brightens a camera raw by so many stops. The file records the
+    `software` that made it.
     """
     check_output(path, depth=depth)
     chosen = output_format(path)
@@ -69,18 +74,25 @@ def write_image(
     lost: list[str] = []
     raster = Raster(pages, shape, *_storage(chosen, like, str(depth)), None, Metadata())
     if like:
-        named_ome = Path(path).stem.lower().endswith(".ome")
-        if "ome" in chosen.holds and (named_ome or like.metadata.measured):
+        named_ome, kept = Path(path).stem.lower().endswith(".ome"), like.metadata
+        flattened = len(kept.stack) > 1 and not named(kept.stack)
+        calibrated = kept.voxel and kept.imagej is None and not flattened
+        if "ome" in chosen.holds and (named_ome or kept.measured or calibrated or kept.ome):
             from pnp.io.images.formats import ome
 
             like = ome.described(like)
+            if raster.dtype.name in ("float16", "int64", "uint64"):  # OME has no name for these
+                raster = replace(raster, dtype=np.promote_types(raster.dtype, _FLOAT))
         whole, like = (like, _cropped(like, *region)) if region else (None, like)
         zoom, alpha = _zoom(like, shape, scale, centred), _alpha(chosen, like, len(pages), lost)
         zoom = replace(zoom, corner=(region[1], region[0])) if region else zoom
         raster = replace(raster, zoom=zoom, alpha=alpha, metadata=_resized(like.metadata, zoom))
         raster = _exposed(_with_meaning(raster, chosen, like, path), exposure, whole, path)
-        if not (clip or like.encoded or raster.to_srgb) and depth == "same":
-            raster = _widened(raster, chosen, like, path)
+        if not clip:
+            raster = raster.keeping_light(measured := not (like.encoded or raster.to_srgb))
+            raster = (
+                _widened(raster, chosen, like, path) if measured and depth == "same" else raster
+            )
         if software := software.encode("unicode_escape").decode():
             raster = replace(raster, metadata=replace(raster.metadata, software=software))
         raster = replace(raster, metadata=_held(raster, chosen, like, lost))
@@ -102,10 +114,13 @@ def write_image(
 
 
 def _widened(raster: Raster, chosen: Format, like: Picture, path: PathLike) -> Raster:
-    """As floats, if the input's own integers would cut off some of the light."""
+    """As floats, if the input's own integers would cut off or round away some of the light."""
     own = raster.dtype == like.samples.dtype and raster.dtype.kind != "f"
     for_display = chosen.types is not None and raster.shape[0] == 3  # a colour PNG, say
-    if not own or for_display or not raster.loses_light():
+    if not own or for_display:
+        return raster
+    losses, grey_floats = raster.losses(), chosen.types is None and raster.shape[0] != 3
+    if not (losses.matters(measured=True) or (losses.too_dim and grey_floats)):
         return raster
     if chosen.types is not None:
         raise InputError(
@@ -228,6 +243,9 @@ def _held(raster: Raster, chosen: Format, like: Picture, lost: list[str]) -> Met
         elif chosen.name == "JPEG" and field != "icc" and len(value) > _MAX_JPEG_SEGMENT:
             lost.append(f"{name} is dropped, as it is too large for JPEG; a .png keeps it")
             kept = replace(kept, **{field: None})  # type: ignore[arg-type]
+    if kept.private and "private" in chosen.holds and raster.zoom.changes:
+        lost.append("the private tags are dropped, as they may describe the old pixel grid")
+        kept = replace(kept, private=())
     lost += [f"the input's {name} is not kept" for name in kept.unkept]
     return kept
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import json
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -11,9 +12,11 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import tifffile
+from PIL.ExifTags import Base
 
 from pnp.errors import notes
-from pnp.io.images.picture import Picture, positions_and_axes
+from pnp.io.images import exif
+from pnp.io.images.picture import Picture, Voxel, positions_and_axes
 from pnp.io.images.raster import Raster
 
 _TYPES = {"float32": "float", "float64": "double"}
@@ -54,10 +57,34 @@ def described(picture: Picture) -> Picture:
     facts: dict[str, Any] = {f"PhysicalSize{axis}": side / 1000 for axis, side in sides if side}
     if len(kept.channel_names) == axes.get("C", 1):
         facts["Channel"] = {"Name": list(kept.channel_names)}
+    texts = kept.texts or exif.load(kept.exif).get(Base.ImageDescription)
+    if remarks := kept.remarks | ({"descriptions": texts} if texts else {}):
+        facts["Description"] = json.dumps(remarks, default=str)
     xml, stored = tifffile.OmeXml(), (pages // positions, 1, 1, height, width, samples)
     for _ in range(positions):  # `written` states the type
         xml.addimage("u1", tuple(axes.values()), stored, axes="".join(axes), **facts)
     return replace(picture, metadata=replace(kept, ome=xml.tostring()))
+
+
+def relabelled(description: str, names: dict[str, str], voxel: Voxel | None) -> str:
+    """With new `names` for some of its axes, and with this voxel."""
+    root = _parsed(description)
+    names = {old: new for old, new in names.items() if {old, new} <= set("ZCT")}
+    for axis in sorted({*"CTZ"} - names.keys()):  # those of length 1 take the names that are left
+        names[axis] = next(name for name in axis + "TZC" if name not in names.values())
+    keys = {word + old: word + new for word in ("Size", "The") for old, new in names.items()}
+    for pixels in root.findall("Image/Pixels"):
+        order = pixels.get("DimensionOrder", "XYZCT")
+        pixels.set("DimensionOrder", "".join(names.get(axis, axis) for axis in order))
+        for element in (pixels, *pixels.findall("Plane")):
+            element.attrib = {keys.get(key, key): value for key, value in element.attrib.items()}
+        if names["C"] != "C":
+            _remove(pixels, "Channel")
+        for axis, side in zip("ZYX", voxel or (), strict=False):
+            if side:
+                pixels.set(f"PhysicalSize{axis}", f"{side / 1000:.12g}")
+                pixels.attrib.pop(f"PhysicalSize{axis}Unit", None)
+    return _text(root)
 
 
 def for_pages(description: str, series: list[Any], name: str, skip: int) -> str | None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import json
 import math
 import struct
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from tifffile import PHOTOMETRIC, TiffFile, TiffFileError
+from tifffile import DATATYPE, PHOTOMETRIC, TiffFile, TiffFileError
 
 from pnp.io.images import exif
 from pnp.io.images.formats import ome
@@ -19,6 +21,10 @@ _IMAGEJ_SHAPES = {"ROI", "Overlays"}
 _IMAGEJ_TEXTS = {"Info", "Labels"}  # stored as UTF-16, outside the description
 XMP, IPTC, CFA_SIZE, CFA_PATTERN = 700, 33723, 33421, 33422
 _UNKEPT = {34735: "GeoTIFF position", 37724: "layer data"}
+_PRIVATE = 32768  # the first code; those below are dealt with elsewhere
+_KNOWN = {*_UNKEPT, IPTC, CFA_SIZE, CFA_PATTERN, *exif.TEXT_TAGS, *exif.DIRECTORIES}
+_KNOWN |= {32997, 32998, 34675, 50838, 50839}  # volumes, the colour profile, and ImageJ's
+_KNOWN |= {33550, 33922, 34264, 34736, 34737}  # the rest of GeoTIFF
 
 
 def orientation(page: Any) -> int:
@@ -52,6 +58,12 @@ def metadata(tiff: Any, series: list[Any], file: Path) -> Metadata:
     if _has_damaged_tags(tiff):
         unkept.append("damaged metadata, which may hold its calibration,")
     xmp, iptc = _captions(tiff)
+    private, dropped = _private(tiff, page)
+    unkept += [f"private tag {', '.join(map(str, dropped))}"] if dropped else []
+    texts = () if tiff.is_imagej or tiff.is_ome else _texts(series)
+    remarks, *others = (_remarks(part.keyframe) for part in series)
+    if any(other and other != remarks for other in others):
+        unkept.append("JSON description of each series but the first")
     with file.open("rb") as stream:
         described = tiff.is_imagej or tiff.is_ome or page.is_shaped
         block = exif.from_tiff(stream, with_description=not described)
@@ -73,10 +85,54 @@ def metadata(tiff: Any, series: list[Any], file: Path) -> Metadata:
             for tag in map(page.tags.get, (CFA_SIZE, CFA_PATTERN))
             if tag and is_mosaic(page)
         ),
+        private=private,
+        texts=texts if len(texts) > 1 or page.is_shaped else (),
+        remarks=remarks,
+        settings=page.software if "=" in page.software else "",
         stack=stack(series),
         voxel=None if is_uneven(series) else voxel(series[0]),
         unkept=tuple(unkept),
     )
+
+
+def _private(tiff: Any, page: Any) -> tuple[tuple[Any, ...], list[int]]:
+    """The private tags that can move, and the codes of the others. Numbers may be offsets into
+    the file, Micro-Manager's text needs its index, and only the first page's tags are written."""
+    own = [tag for tag in page.tags if tag.code >= _PRIVATE and tag.code not in _KNOWN]
+    texts = [tag for tag in own if tag.dtype == DATATYPE.ASCII and not tiff.is_micromanager]
+    kept = {tag.code: _stored(tiff, tag) for tag in texts}
+    later = tiff.pages.get(page.index + 1).tags if page.index + 1 < len(tiff.pages) else ()
+    others = (tag for tag in (*own, *later) if tag.code >= _PRIVATE and tag.code not in _KNOWN)
+    dropped = {tag.code for tag in others if _stored(tiff, tag) != kept.get(tag.code)}
+    return tuple((code, "s", 0, text, True) for code, text in kept.items()), sorted(dropped)
+
+
+def _texts(series: list[Any]) -> tuple[str, ...]:
+    """Each page's description. Only the first page's, if the second has none."""
+    texts: list[str] = []
+    for page in (own.aspage() for part in series for own in part.pages if own and own.offset):
+        texts.append("" if page.description == page.shaped_description else page.description)
+        if len(texts) == 2 and not texts[1]:
+            break
+    return tuple(texts if any(texts[1:]) else filter(None, texts))
+
+
+def _remarks(page: Any) -> dict[str, Any]:
+    """What tifffile's JSON description says beside the layout."""
+    text = page.shaped_description or ""
+    with suppress(ValueError):
+        return {
+            k: v for k, v in json.loads(text).items() if k not in ("shape", "axes", "truncated")
+        }
+    return {}
+
+
+def _stored(tiff: Any, tag: Any) -> bytes:
+    """A tag's bytes, whatever its type."""
+    if tag is None:
+        return b""
+    tiff.filehandle.seek(tag.valueoffset)
+    return bytes(tiff.filehandle.read(min(tag.valuebytecount, tiff.filehandle.size)))
 
 
 def _has_damaged_tags(tiff: Any) -> bool:
@@ -99,13 +155,8 @@ def captions_of(file: Path) -> tuple[bytes | None, bytes | None]:
 
 
 def _captions(tiff: Any) -> tuple[bytes | None, bytes | None]:
-    def stored(code: int) -> bytes | None:  # programs give these tags any type
-        if (tag := tiff.pages.first.tags.get(code)) is None:
-            return None
-        tiff.filehandle.seek(tag.valueoffset)
-        return bytes(tiff.filehandle.read(min(tag.valuebytecount, tiff.filehandle.size)))
-
-    return (stored(XMP) or b"").rstrip(b"\0") or None, stored(IPTC)
+    xmp, iptc = (_stored(tiff, tiff.pages.first.tags.get(code)) for code in (XMP, IPTC))
+    return xmp.rstrip(b"\0") or None, iptc or None
 
 
 def stack(series: list[Any]) -> Axes:

@@ -15,7 +15,7 @@ from PIL.TiffImagePlugin import ImageFileDirectory_v2
 from pnp.errors import notes
 from pnp.io.images import exif
 from pnp.io.images.formats import ome, tiff_tags
-from pnp.io.images.picture import strips
+from pnp.io.images.picture import named, strips
 from pnp.io.images.raster import Raster
 
 _IMAGEJ_BINARY = ("Info", "Labels", "Ranges", "LUTs", "Plot", "Properties")
@@ -35,17 +35,21 @@ def write(stream: BinaryIO, raster: Raster) -> None:
         notes.warning("the ImageJ or OME metadata is dropped, as it cannot describe this stack")
     tags = exif.load(metadata.exif)
     options: dict[str, Any] = {"metadata": None}
-    extratags, second = _captions(raster) + list(metadata.filters), ""
+    extratags, second = [*_captions(raster), *metadata.filters, *metadata.private], ""
+    later: list[Any] = []
+    own = [text.encode() for text in metadata.texts] or [_text(tags.get(Base.ImageDescription))]
     if description and imagej:  # as Micro-Manager writes them: OME's first, and then ImageJ's
         second, binary = _imagej_description(metadata.imagej or {}, shape, axes)
         extratags += binary
         imagej, options["metadata"] = False, {}  # tifffile's own description holds the place
     elif imagej:
         options["metadata"] = {**(metadata.imagej or {}), "axes": axes}
-    elif not description and (len(stack) > 1 or (stack and stack[0][0] not in "QI")):
-        options["metadata"] = {"axes": axes}
-    elif not description:
-        description = _text(tags.get(Base.ImageDescription))
+    elif not description and (len(stack) > 1 or metadata.remarks or (named(stack) and not own[1:])):
+        listed = {"descriptions": metadata.texts} if own[1:] else {}
+        options["metadata"], description = {**metadata.remarks, **listed, "axes": axes}, own[0]
+    elif not description and any(own):  # the later pages get their own below
+        extratags.append((int(Base.ImageDescription), "s", 0, own[0] or b" ", len(own) == 1))
+        later = own[1:count]
     if metadata.resolution and not all(2**-32 < size < 2**32 for size in metadata.resolution):
         notes.warning("TIFF output cannot hold this resolution")
     elif metadata.resolution:
@@ -79,12 +83,17 @@ def write(stream: BinaryIO, raster: Raster) -> None:
             rowsperstrip=next(strips(height, width * raster.depth)).stop,
             iccprofile=metadata.icc,
             description=description,
-            software=metadata.software or "pnp-restore",
+            software=f"{metadata.software or 'pnp-restore'}\n{metadata.settings}".strip().encode(),
             extratags=extratags,
             **options,
         )
         if second:
             writer.overwrite_description(second)
+    if later:
+        stream.seek(0)
+        with tifffile.TiffFile(stream) as tiff:
+            for index, text in enumerate(later, 1):
+                tiff.pages.get(index).aspage().tags[int(Base.ImageDescription)].overwrite(text)
     if directories:
         _attach(stream, directories)
 

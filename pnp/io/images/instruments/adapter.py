@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from pnp.io.images.levels import find_levels
 from pnp.io.images.picture import (
     Axes,
+    Grid,
     Header,
     Metadata,
     Picture,
@@ -38,6 +39,7 @@ class Series:
     sides: dict[str, float | None]
     load: Callable[[], Any]
     channel_names: tuple[str, ...] = ()
+    grid: Grid = field(default_factory=dict)
 
     @property
     def voxel(self) -> Voxel | None:
@@ -69,6 +71,7 @@ class Adapter:
         metadata = Metadata(
             stack=header.stack,
             voxel=header.voxel,
+            grids=tuple(part.grid for part in series),
             channel_names=series[0].channel_names,
             measured=True,
             unkept=("metadata, beyond its axes, voxel size and channel names,",),

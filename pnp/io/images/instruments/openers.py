@@ -167,17 +167,21 @@ def ome_zarr(file: Path) -> Iterator[list[Series]]:
             return
         pyramid = facts["multiscales"][0]
         level = pyramid["datasets"][0]
-        array, scale = group[level["path"]], 1.0
+        array = group[level["path"]]
+        scale, origin = np.ones(array.ndim), np.zeros(array.ndim)
         for part in (level, pyramid):
             for change in part.get("coordinateTransformations", ()):
-                scale = scale * np.array(change.get("scale", 1.0))
+                scale = scale * change.get("scale", 1.0)
+                origin = origin * change.get("scale", 1.0) + change.get("translation", 0.0)
         axes = [{"name": a} if isinstance(a, str) else a for a in pyramid.get("axes", "tczyx")]
         names = [
             {"time": "T", "channel": "C"}.get(a.get("type", ""), a["name"].upper()) for a in axes
         ]
-        steps = scale * np.array([NANOMETRES.get(axis.get("unit", ""), 0) for axis in axes])
+        units = [axis.get("unit", "") for axis in axes]
+        steps = scale * [NANOMETRES.get(unit, 0) for unit in units]
+        grid = dict(zip(names, zip(scale, origin, units, strict=True), strict=True))
         labels = tuple(own.get("label", "") for own in facts.get("omero", {}).get("channels", ()))
         sizes, sides = (dict(zip(names, own, strict=True)) for own in (array.shape, steps))
-        yield Series(sizes, array.dtype, sides, lambda: array[...], labels)
+        yield Series(sizes, array.dtype, sides, lambda: array[...], labels, grid)
 
     yield list(images(zarr.open_group(file, mode="r")))

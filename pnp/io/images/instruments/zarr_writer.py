@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from pnp.io.images.picture import positions_and_axes
+from pnp.io.images.picture import NANOMETRES, Grid, positions_and_axes
 from pnp.io.images.raster import Raster
 
 _CHUNK = 1024
@@ -25,7 +25,8 @@ def write(folder: Path, raster: Raster) -> None:
     numbers = iter(range(len(raster.pages)))
     for position in range(positions):
         group = root.create_group(str(position)) if positions > 1 else root
-        group.attrs.update(_description(raster, sizes))
+        grid = kept.grids[position * len(kept.grids) // positions] if kept.grids else {}
+        group.attrs.update(_description(raster, sizes, grid))
         array = group.create_array(
             "0",
             shape=tuple(sizes.values()),
@@ -41,17 +42,21 @@ def write(folder: Path, raster: Raster) -> None:
                 array[tuple(place.get(axis, slice(None)) for axis in sizes)] = page[..., colour]
 
 
-def _description(raster: Raster, sizes: dict[str, int]) -> dict[str, Any]:
-    kept, zoom = raster.metadata, {"Z": 1.0, "Y": raster.zoom.down, "X": raster.zoom.across}
-    sides = zip("ZYX", kept.voxel or (None,) * 3, strict=True)
-    microns = {axis: side / 1000 / zoom[axis] for axis, side in sides if side}
-    axes = [
-        {"name": axis.lower(), "type": {"T": "time", "C": "channel"}.get(axis, "space")}
-        | ({"unit": "micrometer"} if axis in microns else {})
-        for axis in sizes
-    ]
-    scale = {"type": "scale", "scale": [microns.get(axis, 1.0) for axis in sizes]}
-    level = {"path": "0", "coordinateTransformations": [scale]}
+def _description(raster: Raster, sizes: dict[str, int], grid: Grid) -> dict[str, Any]:
+    kept, zoom, axes, steps, origins = raster.metadata, raster.zoom, [], [], []
+    sides = dict(zip("ZYX", kept.voxel or (), strict=False))
+    top, left = zoom.corner or (0, 0)
+    for axis in sizes:
+        step, origin, unit = grid.get(axis, (1.0, 0.0, ""))
+        if side := sides.get(axis):
+            step, origin, unit = side / 1e3, origin * (NANOMETRES.get(unit, 0) / 1e3), "micrometer"
+        cut, factor = {"Y": (top, zoom.down), "X": (left, zoom.across)}.get(axis, (0, 1))
+        steps.append(step / factor)
+        origins.append(origin + step * (cut + zoom.centred * (1 / factor - 1) / 2))
+        kind = {"T": "time", "C": "channel"}.get(axis, "space")
+        axes.append({"name": axis.lower(), "type": kind} | ({"unit": unit} if unit else {}))
+    changes = [{"type": "scale", "scale": steps}, {"type": "translation", "translation": origins}]
+    level = {"path": "0", "coordinateTransformations": changes[: 1 + any(origins)]}
     pyramid = {"version": "0.4", "axes": axes, "datasets": [level]}
     description: dict[str, Any] = {"multiscales": [pyramid], "software": kept.software}
     if len(kept.channel_names) == sizes.get("C", 1):
