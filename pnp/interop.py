@@ -19,6 +19,8 @@ _PROBES = 3
 _SEEDS = 7_654_321  # far from those that a caller drew the noise with
 _ROUGH, _WRONG = 1e-2, 0.2  # relative errors of an adjoint
 _SOLVED = 1e-3
+UNFIT = (RuntimeError, IndexError, AssertionError, ValueError, TypeError, AttributeError)
+"""What a caller's operator may raise for a tensor of the wrong shape or type."""
 
 
 def import_deepinv() -> Any:
@@ -56,12 +58,12 @@ def as_operator(thing: Any, like: Any, start: Tensor | None = None) -> Operator:
         made = operator.apply(image)
     except InputError:
         raise
-    except (RuntimeError, IndexError, AssertionError, ValueError) as error:
+    except UNFIT as error:
         if out_of_memory(error):
             raise
         words = f"the operator fails on data of {tuple(data.shape)}: {error}"
         raise WrongShape(words + hint) from error
-    if (made.shape, made.is_complex()) != (data.shape, data.is_complex()):
+    if (made.shape, made.dtype) != (data.shape, data.dtype):
         kinds = [f"{t.dtype} data of {tuple(t.shape)}" for t in (made, data)]
         raise WrongShape(f"the operator gives {kinds[0]}, not {kinds[1]}{hint}")
     if not own:
@@ -91,7 +93,10 @@ def stated_noise(physics: Any, data: Any, ones: Tensor) -> tuple[dict[str, Any],
         gain, read = (torch.as_tensor(getattr(model, name, 0.0)) for name in ("gain", "sigma"))
         if not getattr(model, "normalize", True):
             raise InputError("multiply the counts by the gain, and set the noise's normalize")
+        ones = ones * _per_sample(gain.mean() / gain, ones)
         return {"gain": gain.mean().item(), "read_noise": read.mean().item()}, ones
+    if type(model).__name__ == "SaltPepperNoise":
+        return {"noise_model": "impulse"}, ones
     stacked = not isinstance(data, Tensor)
     members = zip(physics.physics_list, data, strict=True) if stacked else [(physics, data)]
     parts = [_deviations(getattr(member, "noise_model", None), y) for member, y in members]
@@ -107,8 +112,12 @@ def _deviations(model: Any, y: Tensor) -> Tensor:
     if name == "LogPoissonNoise":
         return (model.mu * real / 2).exp() / (model.mu * model.N0**0.5)
     sigma = model.sigma.to(real) if name == "GaussianNoise" else real.new_zeros(())
-    sigma = sigma / 2**0.5 if y.is_complex() else sigma
-    return sigma[(...,) + (None,) * (real.ndim - sigma.ndim)].expand_as(real)
+    return _per_sample(sigma / 2**0.5 if y.is_complex() else sigma, real)
+
+
+def _per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """From one value, or one for each image."""
+    return values.to(like)[(...,) + (None,) * (like.ndim - values.ndim)].expand_as(like)
 
 
 class Physics(Operator):

@@ -25,7 +25,7 @@ from pnp.operators.differences import Differences
 from pnp.operators.function import Function
 from pnp.operators.weighted import Weighted
 from pnp.solvers import QuasiNewton
-from pnp.terms import Bounds, LeastSquares, Problem, Sum
+from pnp.terms import Bounds, Differentiable, LeastSquares, Problem, Sum
 
 _SMOOTHING = 0.003  # of ‖A‖²
 _SWEEPS = {True: 10, False: 50}  # by whether the operator is linear, and so preconditions itself
@@ -81,7 +81,10 @@ def _smooth_fit(data: Tensor, optics: Optics) -> Tensor:
     slopes = Weighted(x.new_tensor(weight**0.5), Differences())
     fit = Sum(Samples(operator, data / unit).squares(), LeastSquares(slopes, x.new_zeros(())))
     fit.terms[1].preconditioner = None
-    states = QuasiNewton(0.25 / (weight if operator.linear else geometry.gain**2)).iterate(
-        Problem(fit, Bounds()), x
-    )
-    return next(itertools.islice(states, _SWEEPS[operator.linear], None)).x * unit
+    solver = QuasiNewton(0.25 / (weight if operator.linear else geometry.gain**2))
+    colour = Differentiable(lambda x: geometry.gain**2 * x.var(1).sum())
+    # A grey fit comes first, so that colour which the operator does not see stays grey.
+    for term in [Sum(fit, colour), fit] if x.shape[1] == 3 and operator.linear else [fit]:
+        states = solver.iterate(Problem(term, Bounds()), x)
+        x = next(itertools.islice(states, _SWEEPS[operator.linear], None)).x
+    return x * unit

@@ -21,7 +21,9 @@ class Function(Operator):
         self._function, self.origin, self.linear = function, origin, linear
 
     def apply(self, x: Tensor) -> Tensor:
-        return self._function(x).clone(memory_format=torch.contiguous_format)
+        if not isinstance(y := self._function(x), Tensor):
+            raise InputError(f"the operator gives {type(y).__name__}; write it in PyTorch")
+        return y.clone(memory_format=torch.contiguous_format)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if not self.linear:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import os
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -73,7 +74,8 @@ def restore(
     if files and options.operator is not None:
         raise InputError("an operator's data must be an array or a tensor, not a file")
     check_distinct(filter(None, outputs), [*files, *side_inputs(options, config)])
-    with keywords_in_notes(), collected_warnings() as warnings:
+    autograd = nullcontext() if options.operator is None else torch.inference_mode(False)
+    with keywords_in_notes(), collected_warnings() as warnings, autograd:
         axes, own = _axes(image, options), options.operator
         stack = _stack(image, axes) if own is None else Measurements(image, options)
         options = replace(stack.options if isinstance(stack, Measurements) else options, axes=axes)
@@ -147,12 +149,14 @@ def _axes(image: Any, options: ModelOptions) -> str | None:
 def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], Report, Layout, Comparison]:
     kernels = [options.kernel] if options.varying else _kernels(options.kernel, stack)
     restorer = Restorer(replace(options, kernel=kernels[0]), _device(options, stack))
-    if options.operator is None:
+    if isinstance(stack, Measurements):
+        layout = Layout([[index] for index in range(len(stack))], [None] * len(stack), Imaging())
+        like, plain = stack.unit(0).to(restorer.device), load_optics(options)
+        optics = [replace(plain, operator=own) for own in stack.operators]
+    else:
         layout = _layout(stack, restorer.options)
         like = layout.blank(stack.blank(), stack.pages.shape[1:])
-    else:
-        layout, like = Layout([[0]], [None], Imaging()), stack.unit(0).to(restorer.device)
-    optics = [load_optics(restorer.options, layout.imaging, kernel) for kernel in kernels]
+        optics = [load_optics(restorer.options, layout.imaging, kernel) for kernel in kernels]
     size = like.element_size() * math.prod(stack.pages.shape)
     held = Held(0, int(size * (1 + 3 * options.scale**2)))
     room = restorer.admit(like, optics[0].channel(layout.channels[0]), held)
@@ -167,6 +171,9 @@ def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], Report, Layo
         (replace(stored, index=index), optics[index % len(optics)].channel(channel))
         for index, channel in enumerate(layout.channels)
     ]
+
+    if isinstance(stack, Measurements):  # whose pages may differ in length
+        each = [(replace(s, blank=stack.unit(s.index).to(like)), own) for s, own in each]
 
     def callback(x: Tensor, record: dict[str, float]) -> object:
         x = x.to(stack.pages.device)
@@ -231,7 +238,8 @@ def _like_result(
     given.together, wanted = stack.together, tuple(stack.pages.shape)
     if options.operator is not None:
         geometry = optics.geometry(like)
-        wanted = (*(geometry.planes or ()), *geometry.frame.shape)
+        batch, channels = geometry.planes or ()
+        wanted = (len(stack) * batch, channels, *geometry.frame.shape)
     reports.check_like_result(
         f"--{name}" if name == "reference" else name, given.pages.shape, wanted, options.scale
     )

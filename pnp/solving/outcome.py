@@ -134,7 +134,8 @@ def _checked_fit(solve: Solve, stated: Stated) -> float:
             "bounds": stated.bounds,
             "noise": stated.noise,
         }
-        flags = " and ".join(f"--{name}" for name, value in given.items() if value is not None)
+        names = [f"--{name}" for name, value in given.items() if value is not None]
+        flags = " and ".join(["`start`"] * (not problem.geometry.operator.linear) + names)
         notes.warning(
             "the result differs from the data by %.1f times the noise, so %s does not suit this "
             "image; check %s",

@@ -182,8 +182,108 @@ def test_a_physics_brings_its_noise_model(physics, photo):
     assert report(rays)["noise"] == pytest.approx(measured, rel=0.25)
 
 
+def test_each_image_of_a_batch_has_its_own_gain(physics, photo):
+    clean, gains = photo(16, channels=1).repeat(2, 1, 1, 1), torch.tensor([0.001, 0.05])
+    both, one = (physics.Denoising(physics.PoissonNoise(gain)) for gain in (gains, 0.001))
+    data = both(clean)
+    together, alone = (
+        pnp.restore(y, operator=own, **QUICK).image[0] for y, own in ((data, both), (data[:1], one))
+    )
+    assert error(together, alone) < 0.003
+
+
 def test_each_of_stacked_physics_counts_by_its_own_noise(physics, photo):
     clean = photo(16)
     good, poor = (physics.Denoising(physics.GaussianNoise(level)) for level in (0.01, 0.3))
     both = physics.stack(poor, good)
     assert error(pnp.restore(both(clean), operator=both, **QUICK).image, clean) < 0.02
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_function_sees_an_array_as_it_is_laid_out(photo, channels):
+    def down(x):
+        return (x + x.roll(1, 0) + x.roll(-1, 0)) / 3
+
+    clean = photo(16, channels=channels)[0].permute(1, 2, 0).squeeze(2)
+    data = down(clean) + 0.003 * randn(clean)
+    result = pnp.restore(data.numpy(), operator=down, noise=0.003, reference=clean, **QUICK)
+    assert error(torch.from_numpy(result.image), clean) < 0.5 * error(data, clean)
+    assert result.report["weights"] == ("grey" if channels == 1 else "colour")
+
+
+@pytest.mark.parametrize("own_masks", [False, True])
+def test_each_image_of_a_batch_ends_as_it_would_alone(photo, own_masks):
+    clean = torch.cat([photo(16, channels=1), 0.05 * photo(16, channels=1).mT])
+    masks = randn(clean[: 1 + own_masks]) < 1
+    data = masks * (smear(clean) + 0.02 * clean.amax((1, 2, 3), True) * randn(clean, 1))
+    result = pnp.restore(data, operator=lambda x: masks * smear(x), reference=clean, **QUICK)
+    alone = pnp.restore(data[1:], operator=lambda x: masks[-1] * smear(x), **QUICK)
+    assert error(result.image[1:], alone.image) < 1e-4 and len(result.report["pages"]) == 2
+
+
+def test_a_batch_that_the_operator_mixes_stays_one_problem(photo):
+    clean = torch.cat([photo(12, channels=1), photo(12, channels=1).mT])
+    result = pnp.restore(
+        2 * clean + clean.flip(0), operator=lambda x: 2 * x + x.flip(0), noise=0.003, **QUICK
+    )
+    assert error(result.image, clean) < 0.01
+
+
+def test_ctrl_c_in_a_batch_keeps_the_images_that_are_done(photo):
+    def interrupt(image, record):
+        raise KeyboardInterrupt
+
+    clean = photo(12, channels=1).repeat(2, 1, 1, 1)
+    flags = {"operator": lambda x: x[..., 1:], "noise": 0.01, "start": clean, **QUICK}
+    result = pnp.restore(clean[..., 1:], callback=interrupt, **flags)
+    assert result.stop_reason == "interrupted" and result.image.shape == clean.shape
+
+
+def test_colour_that_is_not_seen_is_grey(physics, photo):
+    grey = physics.Decolorize()
+    image = pnp.restore(grey.A(photo(16)), operator=grey, noise=0.01, **QUICK).image
+    assert image.mean((0, 2, 3)).std() < 0.01
+
+
+def test_salt_and_pepper_are_impulses(physics, photo):
+    salted, clean = physics.Denoising(physics.SaltPepperNoise(0.05, 0.05)), photo(16, channels=1)
+    torch.manual_seed(0)
+    assert error(pnp.restore(salted(clean), operator=salted).image, clean) < 0.05
+
+
+@pytest.mark.parametrize(
+    "curve", [lambda x: x.clamp_min(1e-6) ** 0.45, lambda x: (1.5 * x).clamp(max=1), torch.log]
+)
+def test_a_response_curve_needs_no_start(photo, curve):
+    clean = F.avg_pool2d(photo(160, channels=1, top=40, left=150), 8)
+    data = curve(smear(clean)) + 0.005 * randn(clean)
+    result = pnp.restore(data, operator=lambda x: curve(smear(x)), noise=0.005, max_sweeps=3)
+    assert error(result.image, clean) < 0.8 * error(smear(clean), clean)
+
+
+def test_a_bad_start_is_named(photo):
+    clean = photo(12, channels=1)
+    with pytest.raises(pnp.InputError, match="not finite at the start"):
+        pnp.restore(clean.log(), operator=torch.log, start=-clean)
+    start = -torch.ones_like(clean).index_fill(3, torch.arange(6), -1)
+    stuck = pnp.restore(clean, operator=torch.relu, noise=0.01, start=start, **QUICK)
+    assert "`start`" in stuck.report["warnings"][0]
+
+
+@pytest.mark.parametrize("kind", [torch.float32, torch.float64])
+def test_a_function_gets_the_precision_that_it_needs(photo, kind):
+    clean, matrix = photo(12, channels=1)[0, 0], torch.eye(12, dtype=kind).flip(0)
+    flags = {"operator": lambda x: torch.mm(matrix, x), "noise": 0.003, **QUICK}
+    for data in (clean.flip(0).double(), clean.flip(0).double().numpy()):
+        image = pnp.restore(data, start=np.zeros((12, 12), "f4"), **flags).image
+        assert error(torch.as_tensor(image), clean) < 0.01
+
+
+def test_a_function_works_in_inference_mode_and_one_of_numpy_is_refused(photo):
+    with torch.inference_mode():
+        clean = photo(12, channels=1).clone()
+        image = pnp.restore(clean.tanh(), operator=torch.tanh, noise=0.003, **QUICK).image
+    assert error(image, clean) < 0.02
+    for function in (lambda x: np.flip(x.numpy()), lambda x: x.astype(float)):
+        with pytest.raises(pnp.InputError, match=r"in PyTorch|no attribute 'astype'"):
+            pnp.restore(clean.numpy(), operator=function)
