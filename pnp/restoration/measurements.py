@@ -147,7 +147,8 @@ def _members(whole: Operator, image: Tensor, data: Tensor) -> list[Operator]:
         return [whole]
     x = interop.probe(image) if whole.linear else interop.probe(image).abs() * image.abs().mean()
     y = whole.apply(x)
-    for members in ([whole] * count, [Member(whole, index, count) for index in range(count)]):
+    each: list[Operator] = [Member(whole, index, count) for index in range(count)]
+    for members in ([whole] * count, each):
         if isinstance(whole, Function):
             members = [
                 Function(own.apply, origin, whole.linear)
