@@ -114,3 +114,11 @@ def test_zarr_keeps_its_time_step_and_its_place(tmp_path, scale, x):
     assert pyramid["axes"][0]["unit"] == "second"
     assert steps["scale"] == pytest.approx([30, 0.1 / scale, 0.1 / scale])
     assert place["translation"] == pytest.approx([5, x, x])
+
+
+def test_an_old_scanimage_file_keeps_its_last_frame(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
+        for index, page in enumerate(STACK.reshape(10, 8, 10)):
+            writer.write(page, description=f"state.frame={index}", metadata=None)
+    copy(tmp_path / "a.tif", tmp_path / "b.tif")
+    assert np.array_equal(tifffile.imread(tmp_path / "b.tif"), STACK.reshape(10, 8, 10))

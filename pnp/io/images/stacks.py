@@ -40,7 +40,7 @@ class Stack:
             found = recognise(file)
             if found is not None and found.name == "TIFF":
                 with _quiet():
-                    tiff = tifffile.TiffFile(file, _multifile=False)
+                    tiff = tiff_tags.opened(file)
                 with tiff:
                     if parts := _plain_series(tiff):
                         for part in parts:

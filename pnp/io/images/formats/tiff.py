@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 from tifffile import COMPRESSION, PHOTOMETRIC
 
 from pnp.errors import notes
@@ -54,7 +53,7 @@ def _opened(file: Path, choice: int | None) -> Iterator[tuple[Any, list[Any]]]:
 
     with (
         captured(logging.getLogger("tifffile")) as log,
-        tifffile.TiffFile(file, _multifile=False) as tiff,
+        tiff_tags.opened(file) as tiff,
     ):
         if len(tiff.pages) > MAX_PAGES:
             raise Unusable(

@@ -27,6 +27,15 @@ _KNOWN |= {32997, 32998, 34675, 50838, 50839}  # volumes, the colour profile, an
 _KNOWN |= {33550, 33922, 34264, 34736, 34737}  # the rest of GeoTIFF
 
 
+def opened(file: Path) -> TiffFile:
+    """tifffile guesses where an old ScanImage file's pages lie, and misses the last. Only a file
+    of over 2 GiB, whose own offsets are broken, needs the guess."""
+    with file.open("rb") as stream:
+        listed = b"*" in stream.read(4) and file.stat().st_size < 2**31  # not a BigTIFF
+    flags: dict[str, Any] = {"is_scanimage": False} if listed else {}
+    return TiffFile(file, _multifile=False, **flags)
+
+
 def orientation(page: Any) -> int:
     """The orientation, 1 to 8."""
     value = page.tags.valueof(274, 1)

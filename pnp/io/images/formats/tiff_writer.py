@@ -37,7 +37,8 @@ def write(stream: BinaryIO, raster: Raster) -> None:
     options: dict[str, Any] = {"metadata": None}
     extratags, second = [*_captions(raster), *metadata.filters, *metadata.private], ""
     later: list[Any] = []
-    own = [text.encode() for text in metadata.texts] or [_text(tags.get(Base.ImageDescription))]
+    first = _text(tags.get(Base.ImageDescription)) or b""
+    own = [text.encode() for text in metadata.texts] or [first]
     if description and imagej:  # as Micro-Manager writes them: OME's first, and then ImageJ's
         second, binary = _imagej_description(metadata.imagej or {}, shape, axes)
         extratags += binary
