@@ -32,6 +32,8 @@ from pnp.terms.likelihood import Likelihood
 from pnp.terms.roughness import Roughness
 
 _WEIGHT, _POWER = 0.8, -0.75  # λ in photons is _WEIGHT·brightness**_POWER; fitted on simulations
+_DENSE, _SPARSE = 2.5, 5.0  # the brightness over the mean, in cells and in threads
+_DIM = 400  # photons
 _FLAT = 10.0  # times that for a flat image, whose blur leaves it far more of the noise
 _MOST_PHOTONS = 1e4  # in the brightest data: no PSF is known to better than a per cent
 _SKY_WEIGHT = 0.2  # λ over the sky's noise
@@ -129,7 +131,8 @@ class Smoothness(Prior):
 
     def _default_strength(self, problem: InverseProblem, data: Tensor) -> float:
         """λ falls with the photons in what is restored, which a short solve round the brightest
-        place tells. The data cannot, since a blur thins a thread far more than it thins a cell."""
+        place tells. The data cannot, since a blur thins a thread far more than it thins a cell.
+        Where few photons fill little of the volume, smoothing would lose them, so λ is less."""
         means, sign = self._sign * local_means(data), self._sign
         floor, top = self._least, means.max().item()
         light = max(top - floor, problem.level)
@@ -155,7 +158,9 @@ class Smoothness(Prior):
         )
         x = part.geometry.frame.of(next(itertools.islice(states, _PILOT_SWEEPS, None)).x)
         x = sign * x - floor
-        return strength((x.square().sum() / x.sum().clamp_min(1e-20)).item())
+        brightness, mean = (x.square().sum() / x.sum().clamp_min(1e-20)).item(), x.mean().item()
+        sparsity = min(max(brightness / max(mean, 1e-20) / _DENSE, 1), _SPARSE / _DENSE)
+        return strength(brightness) * sparsity ** (-1 / (1 + brightness / gain / _DIM))
 
 
 def _spread(problem: InverseProblem, brightness: float) -> float:

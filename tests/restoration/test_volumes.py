@@ -183,3 +183,10 @@ def test_a_small_stack_is_restored_with_a_psf_that_reaches_across_it(shape, wide
     flags = {"kernel": kernel, "kernel_as_is": True, "voxel": (65, 200), "gain": 1}
     result = pnp.restore(stack, axes="ZYX", max_sweeps=8, **flags).image
     assert result.argmax() == point.argmax() and result.max() > 1.5 * stack.max()
+
+
+@pytest.mark.slow
+def test_dim_threads_beat_richardson_lucy_at_its_best_by_a_decibel():
+    dim = simulate("filaments", 40, (20, 56, 56), seed=5)
+    result = pnp.restore(dim.observed, kernel=dim.psf, voxel=VOXEL[1::-1], axes="ZYX", gain=1)
+    assert dim.psnr(result.image) > best_richardson_lucy(dim) + 1
