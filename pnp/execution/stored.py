@@ -134,7 +134,8 @@ class StoredImage:
 
 def _source(pages: Picture | Stack) -> Source:
     if isinstance(pages, Stack):
-        return Source(pages.levels, encoded=pages.pages.dtype == torch.uint8)
+        measured = bool(pages.axes) and pages.pages.shape[1] == 1  # as a grey stack in a file is
+        return Source(pages.levels, encoded=pages.pages.dtype == torch.uint8 and not measured)
     blocks, steps = _LOSSY_NOISE * pages.lossy, None
     if tables := pages.quantisation:
         blocks = block_noise(tables[0], pages.samples.shape[-1])
