@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: colour-spectral.safetensors
-  sha256: 34d5a3926c9846abf07a23315d49a90040dcdd5474810d3024641535d1f363cb
+  sha256: 12f2565c2c9af50d3261631b38d58b53e131bf338bb0c91ecc133c0971c0c2f8

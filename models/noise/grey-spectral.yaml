@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: grey-spectral.safetensors
-  sha256: 5bbd5ef5fc781c41d28a6759b350a73c9b6380b275387485f2dcc06501181d2e
+  sha256: b797a347dc1de56f4507a7eeb4d290735362437fe1b3ae69d64c76cf93218879

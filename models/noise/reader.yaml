@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: reader.safetensors
-  sha256: 9caa62d316f367318f0df0362d54ace2aa2dbbd56a652a01b9c367287edca4f7
+  sha256: d88f76428fe6585a4d4d103f2a8ba5ceb4552ccf526e492af433327b54036ab2
