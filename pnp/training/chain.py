@@ -84,6 +84,12 @@ def smooth(x: np.ndarray, width: float | np.ndarray) -> np.ndarray:
     return ndimage.gaussian_filter(x, width, truncate=3, axes=(0, 1))
 
 
+def bodies(shape: tuple[int, ...], random: Generator) -> np.ndarray:
+    """1 inside some rounded shapes, and 0 between them."""
+    field = smooth(random.standard_normal(shape), between(3, 14, random))
+    return smooth(1.0 * (field > random.uniform(-1.5, 1) * field.std()), between(0.5, 3, random))
+
+
 def _normal(shape: tuple[int, ...], random: Generator) -> np.ndarray:
     return random.standard_normal(shape, np.float32)
 
@@ -91,7 +97,7 @@ def _normal(shape: tuple[int, ...], random: Generator) -> np.ndarray:
 def _white(x: np.ndarray, random: Generator) -> Pair:
     """It may be faint beside the picture's contrast, as in 16 bits, or differ from side to side."""
     level: float | np.ndarray = (
-        between(0.004, 0.25, random) if random.random() < 0.85 else between(3e-4, 0.01, random)
+        between(0.004, 0.25, random) if random.random() < 0.75 else between(3e-4, 0.01, random)
     )
     if random.random() < 0.15:
         level = level * np.linspace(between(0.1, 1, random), 1, len(x))[:, None, None]
@@ -100,7 +106,10 @@ def _white(x: np.ndarray, random: Generator) -> Pair:
 
 def _photons(x: np.ndarray, random: Generator) -> Pair:
     """Counted, or multiplied unevenly as by a photomultiplier, whose signal trails along a row.
-    An intensifier, or a camera's own processing, spreads it both ways."""
+    An intensifier, or a camera's own processing, spreads it both ways. Where nothing shines, a
+    good detector gives next to no noise."""
+    if random.random() < 0.3:
+        x = x * np.float32(bodies(x.shape[:2], random)[..., None])
     peak = between(0.2, 30000, random) if random.random() < 0.55 else between(2, 200, random)
     counts = random.poisson(peak * x.clip(0)).astype(np.float32)
     if (kind := random.random()) < (0.5 if peak < 5 else 0.3):
@@ -108,11 +117,12 @@ def _photons(x: np.ndarray, random: Generator) -> Pair:
     if kind < 0.65:
         shape = between(1, 8, random)
         counts = random.gamma(shape * counts) / shape
-    noise = counts - peak * x + between(0.05, 3, random) * _normal(x.shape, random)
+    noise = counts - peak * x + between(0.02, 3, random) * _normal(x.shape, random)
     if (kind := random.random()) < 0.5:
         width = random.uniform(0.3, 1)
         noise = smooth(noise, np.array([width * (kind < 0.3), width]))
-    return Pair(x, x + noise / peak)
+    gain, black = between(0.2, 1.5, random) / peak, random.uniform(0, 0.03)
+    return Pair(black + gain * peak * x, black + gain * (peak * x + noise))
 
 
 def _grain(x: np.ndarray, random: Generator) -> Pair:

@@ -92,7 +92,7 @@ class Pool:
             high = max(high, random.uniform(0.6, 1)) * (
                 between(1, 3000, random) if kind < 0.07 and not pair.blocks else 1
             )
-        known = ~scenes.holes(side, random) if random.random() < 0.08 else np.ones((side, side))
+        known = ~scenes.holes(side, random) if random.random() < 0.12 else np.ones((side, side))
         told = random.random() < (0.75 if blurred else 0.01)
         step = pair.step * (random.random() < 0.95)
         hints = np.array([told, step / (high - low), pair.blocks / (high - low)])

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from PIL import Image, ImageDraw
 from scipy import ndimage, signal
 
-from pnp.training.chain import between, smooth
+from pnp.training.chain import between, bodies, smooth
 from pnp.training.generated import generate
 
 
@@ -17,11 +17,11 @@ def draw_scene(side: int, photographs: Sequence[Image.Image], random: Generator)
     kind = random.random()
     if kind < 0.1:
         return thumbnails(side, photographs, random)
-    if kind < 0.6:
+    if kind < 0.55:
         return photograph(side, photographs, random)
-    if kind < 0.68:
+    if kind < 0.64:
         return specimen(side, photographs, random)
-    return texture(side, photographs, random) if kind < 0.85 else graphic(side, random)
+    return texture(side, photographs, random) if kind < 0.84 else graphic(side, random)
 
 
 def photograph(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
@@ -76,33 +76,28 @@ def specimen(side: int, photographs: Sequence[Image.Image], random: Generator) -
     elif random.random() < 0.5:
         light = generate(side, 1, random, "filaments")[0] - 0.04
     if not light.any() or random.random() < 0.4:
-        field = smooth(random.standard_normal((side, side)), between(3, 14, random))
-        bodies = smooth(1.0 * (field > random.uniform(0, 1) * field.std()), between(0.5, 3, random))
-        light = (
-            light + between(0.1, 1, random) * bodies * photograph(side, photographs, random)[..., 1]
-        )
+        inside = bodies((side, side), random) * photograph(side, photographs, random)[..., 1]
+        light = light + between(0.1, 1, random) * inside
     return ((between(0.003, 0.3, random) + light)[..., None] * random.uniform(0.5, 1, 3)).clip(0, 1)
 
 
 def texture(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     """Strong and even all over. It may look like noise, but nothing lies beneath it."""
-    if (kind := random.random()) < 0.25:
+    if (kind := random.random()) < 0.2:
         return _fibres(side, random)
-    if kind < 0.6:
-        x = max(
-            (_crop(side, photographs, random, random.choice([1, 1, 0.7])) for _ in range(12)),
-            key=_busyness,
-        )
-        x = np.asarray(x.resize((side, side))) / 255
-        return (
-            (x - x.mean()) * random.uniform(0.08, 0.2) / (x.std() + 0.02)
-            + random.uniform(0.35, 0.6)
-        ).clip(0, 1)
-    field = smooth(
-        random.standard_normal((side, side)), between(0.6, 3, random) * random.uniform(0.6, 1.6, 2)
-    )
-    field = [field, abs(field), np.tanh(3 * field / field.std())][random.choice([0, 0, 1, 2])]
-    field = (field - field.mean()) / field.std() * random.uniform(0.1, 0.3)
+    if kind < 0.55:
+        zoom = random.choice([1, between(0.35, 1, random)])
+        crop = max((_crop(side, photographs, random, zoom) for _ in range(16)), key=_busyness)
+        x = np.asarray(crop.resize((side, side))) / 255
+        x = x - random.uniform(0, 0.9) * smooth(x, between(2, 8, random))
+        x = (x - x.mean((0, 1))) * random.uniform(0.08, 0.2) / (x.std((0, 1)).mean() + 0.02)
+        return (x + random.uniform(0.35, 0.6) + random.uniform(-0.1, 0.1, 3)).clip(0, 1)
+    white = random.standard_normal((side, side))
+    field = smooth(white, between(0.7, 2.5, random) * random.uniform(0.7, 1.4, 2))
+    if kind < 0.7:  # detail at every scale
+        field = sum(smooth(white, w) * w ** random.uniform(0.6, 1.4) for w in (0.5, 1, 2, 4))
+    field = [field, abs(field), np.tanh(3 * field / field.std())][random.choice([0, 0, 0, 1, 2])]
+    field = (field - field.mean()) / field.std() * random.uniform(0.12, 0.3)
     return (random.uniform(0.35, 0.65, 3) + field[..., None] * random.uniform(0.7, 1, 3)).clip(0, 1)
 
 
@@ -120,13 +115,15 @@ def _fibres(side: int, random: Generator) -> np.ndarray:
         np.c_[starts, ends].tolist(), random.integers(256, size=count).tolist(), strict=True
     ):
         pen.line(line, tone, width)
-    grey = smooth(np.asarray(page.reduce(2)) / 255, random.uniform(0, 0.7))[..., None]
+    shading = 1 + random.uniform(0, 0.7) * smooth(random.standard_normal((side, side)), 0.7)
+    grey = smooth(np.asarray(page.reduce(2)) / 255 * shading, random.uniform(0, 0.7))[..., None]
+    grey = grey.clip(0, 1)
     return random.uniform(0, 0.2, 3) + grey * random.uniform(0.5, 0.8) * random.uniform(0.7, 1, 3)
 
 
 def graphic(side: int, random: Generator) -> np.ndarray:
     """Print, drawings, charts, gratings, sprites, codes, dithering and label masks."""
-    if (kind := random.random()) < 0.55:
+    if (kind := random.random()) < 0.52:
         name = random.choice(
             ["text"] * 4 + ["line art", "line art", "dead leaves", "speckle", "field"]
         )
@@ -135,9 +132,9 @@ def graphic(side: int, random: Generator) -> np.ndarray:
         x = np.asarray(page.resize((side, side), Image.Resampling.LANCZOS)) / 255
         return x if random.random() < 0.8 else 1.0 * (x > x.mean((0, 1)))
     palette = random.random(
-        (random.choice([2, 2, 3, 5, 8, 16, 40]), random.choice([1, 3, 3]))
+        (random.choice([2, 2, 2, 3, 5, 8, 16, 40]), random.choice([1, 3, 3]))
     ) * np.ones(3)
-    if kind < 0.65:
+    if kind < 0.6:
         rows, columns = np.mgrid[:side, :side] * random.choice(
             [0, 0.5, 1, random.random()], (2, 1, 1)
         )
@@ -150,7 +147,7 @@ def graphic(side: int, random: Generator) -> np.ndarray:
     index = np.digitize(field, np.quantile(field, np.sort(random.random(len(palette) - 1))))
     dot = random.choice([1, 1, 1, 2, 3, 4, 6])
     x = palette[index].repeat(dot, 0)[:side].repeat(dot, 1)[:, :side]
-    if random.random() < 0.4:  # a sheet of sprites
+    if random.random() < 0.3:  # a sheet of sprites
         gaps = np.arange(side) % (pitch := random.integers(8, 33)) < random.integers(1, pitch // 2)
         x[gaps] = x[:, gaps] = palette[0]
     return x
