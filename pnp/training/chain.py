@@ -47,7 +47,12 @@ def degrade(scene: np.ndarray, random: Generator, edits: bool = True) -> Pair:
     source = sources[random.choice(len(sources), p=shares)]
     if edits and source in (_camera, _photons) and random.random() < 0.6:
         scene = smooth(scene, random.uniform(0.5, 1.3))  # no lens is as sharp as a reduction
+    if edits and source is _photons and random.random() < 0.3:  # no light, and next to no noise
+        scene = scene * np.float32(bodies(scene.shape[:2], random)[..., None])
     pair = Pair(scene, scene) if source is None else source(scene, random)
+    if edits and source is _photons and not pair.step:
+        gain, black = between(0.2, 1.5, random), random.uniform(0, 0.03)
+        pair = Pair(black + gain * pair.clean, black + gain * pair.noisy)
     if source is not None and random.random() < 0.17:
         pair = _striped(pair, random)
     measured = source in (_photons, _white) and random.random() < 0.8
@@ -106,10 +111,7 @@ def _white(x: np.ndarray, random: Generator) -> Pair:
 
 def _photons(x: np.ndarray, random: Generator) -> Pair:
     """Counted, or multiplied unevenly as by a photomultiplier, whose signal trails along a row.
-    An intensifier, or a camera's own processing, spreads it both ways. Where nothing shines, a
-    good detector gives next to no noise."""
-    if random.random() < 0.3:
-        x = x * np.float32(bodies(x.shape[:2], random)[..., None])
+    An intensifier, or a camera's own processing, spreads it both ways."""
     peak = between(0.2, 30000, random) if random.random() < 0.55 else between(2, 200, random)
     counts = random.poisson(peak * x.clip(0)).astype(np.float32)
     if (kind := random.random()) < (0.5 if peak < 5 else 0.3):
@@ -121,8 +123,7 @@ def _photons(x: np.ndarray, random: Generator) -> Pair:
     if (kind := random.random()) < 0.5:
         width = random.uniform(0.3, 1)
         noise = smooth(noise, np.array([width * (kind < 0.3), width]))
-    gain, black = between(0.2, 1.5, random) / peak, random.uniform(0, 0.03)
-    return Pair(black + gain * peak * x, black + gain * (peak * x + noise))
+    return Pair(x, x + noise / peak)
 
 
 def _grain(x: np.ndarray, random: Generator) -> Pair:

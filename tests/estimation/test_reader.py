@@ -81,6 +81,13 @@ def test_the_chain_keeps_shapes_and_tells_the_step_of_its_samples(seed):
     assert 0 < sum(np.array_equal(pair.clean, pair.noisy) for pair in pairs) < 15
 
 
+def test_without_edits_the_chain_leaves_the_clean_picture():
+    random, scene = np.random.default_rng(0), skimage.data.camera()[:24, 200:224, None] / 255
+    for _ in range(60):
+        pair = degrade(scene, random, edits=False)
+        assert np.abs(pair.clean - scene).max() <= pair.step / 2 + 1e-6
+
+
 @pytest.mark.slow
 def test_training_writes_its_parts_and_the_bundled_reader_has_a_low_loss(tmp_path):
     Image.fromarray(skimage.data.coffee()).save(tmp_path / "coffee.png")
