@@ -42,7 +42,7 @@ def with_kernel_fit(
     if stated.literal or own.counts or not optics.blurred:
         return own
     if optics.psf is None:
-        return _with_sharpening(own, seen, source) if stated.noise is None else own
+        return _with_sharpening(own, seen) if stated.noise is None else own
     if optics.varying and optics.relative_error and stated.noise is None:
         return replace(own, kernel_error=KernelError(_CELL_ERROR / max(optics.grid)))
     if optics.scale > 1 or not optics.single:
@@ -76,10 +76,12 @@ def _avoided(validity: Validity) -> Tensor | None:
     return either(missing, near[0] > 0)
 
 
-def _with_sharpening(own: Degradation, seen: Evidence, source: Source) -> Degradation:
-    if seen.missing is not None or not (amount := sharpening(seen.data[0], source.blocks > 0)):
+def _with_sharpening(own: Degradation, seen: Evidence) -> Degradation:
+    if seen.missing is not None or not (amount := sharpening(seen.data[0])):
         return own
-    notes.info("the picture seems sharpened by about %.0f%%, which is undone first", 100 * amount)
+    notes.info(
+        "the picture is sharpened or jagged by about %.0f%%, which is undone first", 100 * amount
+    )
     return replace(own, sharpening=amount)
 
 

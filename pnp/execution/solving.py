@@ -26,7 +26,7 @@ from pnp.operators import Box
 from pnp.priors.base import Prior
 from pnp.solving.frames import with_neighbours
 from pnp.solving.outcome import Result, conclude, joined
-from pnp.solving.posing import pose
+from pnp.solving.posing import pose, softened
 from pnp.solving.quality import scores
 from pnp.solving.settings import SolverSettings
 from pnp.solving.solve import Solve
@@ -141,6 +141,7 @@ class ImageSolver:
         if others := self.image.neighbours():
             seen = (other.cut(box, alone=True).to(prior.device).part(own.part) for other in others)
             problem = with_neighbours(problem, seen)
+        problem = softened(prior.prepared(problem, self.plan))
         return problem, observation.reference, observation.start
 
 

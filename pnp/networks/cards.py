@@ -16,6 +16,7 @@ from pnp.errors import InputError, RunError
 from pnp.networks.architecture import Architecture
 from pnp.networks.download import checksum, fetch
 from pnp.networks.reader import Reader
+from pnp.networks.sharpness import Sharpness
 from pnp.networks.spectral import SpectralPrior
 from pnp.networks.unet import UNet
 from pnp.networks.weights import load_network
@@ -93,6 +94,13 @@ def load_reader(device: torch.device) -> Reader:
     with torch.device("meta"):
         reader = Reader()
     return _with_weights(reader, "reader").to(device)
+
+
+@functools.cache
+def load_sharpness(device: torch.device) -> Sharpness:
+    with torch.device("meta"):
+        network = Sharpness()
+    return _with_weights(network, "sharpness").to(device)
 
 
 @functools.cache

@@ -119,6 +119,10 @@ class Prior(ABC):
         """If it is `counting`, with its own estimates for an image, which all windows share."""
         return self
 
+    def prepared(self, problem: InverseProblem, plan: Plan) -> InverseProblem:
+        """The problem that it would rather solve."""
+        return problem
+
     def with_strength(self, strength: float) -> Self:
         """With this λ, in a problem's own units."""
         other = copy.copy(self)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +30,7 @@ from pnp.terms.anchor import Anchor
 _START_ITERATIONS = 6
 _MARGINS = 0.02  # of λ: the weight that holds them to the guess
 _IMPULSE_SIGMAS = (0.025, 0.2)
+_LEFT, _LEAST_LEFT = 0.2, 0.003  # after denoising: of the noise, and of the contrast
 
 
 class GradientStep(Prior):
@@ -43,6 +46,26 @@ class GradientStep(Prior):
 
     def solvers(self, impulses: bool, blurred: bool) -> tuple[str, ...]:
         return ("ir-vmila",) if impulses else ("auto",)
+
+    def prepared(self, problem: InverseProblem, plan: Plan) -> InverseProblem:
+        """Grain and blocks go before a picture is enlarged, while they have the size that the
+        spectral prior knows. A solve would take them for strong white noise, and lose texture."""
+        settings, noise, samples = self.settings, problem.degradation.noise.map, problem.samples
+        chosen = settings.literal or settings.strength or settings.sigma
+        if problem.task != "enlarge" or noise is None or chosen or settings.weights is not None:
+            return problem
+        potential = self._denoiser(samples.data.shape[1], samples.data.dtype).prior(0, 1).potential
+        dtype = backward_dtype(settings.precision, self.device)
+        learned = GradientStepPrior(potential, 0, 1, plan.grid, plan.halo, dtype, plan.shared)
+        step = self._described(problem, learned, noise, 1.0)
+        data = step.denoise(problem.filled(), step.sigma)
+        data = data if samples.missing is None else data.masked_fill_(samples.missing, 0)
+        share = min(math.hypot(_LEFT, _LEAST_LEFT / problem.level), 1.0)
+        left = data.new_ones(()) if problem.noise_left is None else problem.noise_left
+        samples = replace(samples, data=data, trust=None)
+        return replace(
+            problem, samples=samples, level=share * problem.level, noise_left=share * left
+        )
 
     def regularise(self, problem: InverseProblem, plan: Plan) -> Regulariser:
         data = problem.data

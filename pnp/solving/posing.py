@@ -29,8 +29,6 @@ def pose(
     overlay = (
         None if validity.overlaid is None else observation.data.masked_select(validity.overlaid)
     )
-    if degradation.sharpening:
-        data = unsharpened(filled(data, validity.missing), degradation.sharpening)
     trust = _trust(data, degradation)
     if validity.missing is not None:
         data.masked_fill_(validity.missing, 0)
@@ -54,6 +52,15 @@ def pose(
         overlay=overlay,
     )
     return _without_glare(problem)
+
+
+def softened(problem: InverseProblem) -> InverseProblem:
+    """Without the halos and jagged edges that enlarging would sharpen."""
+    if not (amount := problem.degradation.sharpening):
+        return problem
+    data, missing = unsharpened(problem.filled(), amount), problem.samples.missing
+    data = data if missing is None else data.masked_fill_(missing, 0)
+    return replace(problem, samples=replace(problem.samples, data=data))
 
 
 def _steps(source: Source, degradation: Degradation) -> Steps | None:

@@ -15,6 +15,8 @@ from skimage.registration import phase_cross_correlation
 
 import pnp
 from pnp.experiments.cases import shake_kernel
+from pnp.likelihoods.sensor import camera_grain
+from pnp.priors.gradient_step import GradientStep
 
 SCENE = skimage.data.astronaut() / 255
 CLEAN = SCENE[90:138, 190:246]
@@ -328,3 +330,14 @@ def test_a_periodic_image_is_enlarged_without_a_seam():
     waves = np.tile(0.5 + 0.3 * np.sin(np.arange(48) * np.pi / 12)[:, None], (1, 24))
     flags = {"scale": 2, "boundary": "periodic"}
     assert np.abs(pnp.restore(pnp.degrade(waves, **flags), **flags).image - waves).max() < 4 / 255
+
+
+def test_grain_is_better_removed_before_enlarging_than_on_the_way(monkeypatch):
+    clean = skimage.data.coffee()[40:168, 240:368] / 255
+    small = np.array(Image.fromarray(quantised(clean)).resize((64, 64))) / 255
+    grain = camera_grain((3, 64, 64), np.random.default_rng(0)).transpose(1, 2, 0)
+    small = quantised(small + 0.04 * grain)
+    before = pnp.restore(small, scale=2).image / 255
+    monkeypatch.setattr(GradientStep, "prepared", lambda self, problem, plan: problem)
+    on_the_way = pnp.restore(small, scale=2).image / 255
+    assert psnr(before, clean) > psnr(on_the_way, clean)
