@@ -316,7 +316,9 @@ class Options(ModelOptions):
         "TOL",
         "stop at this relative change of the objective; 0 runs every sweep (default: by solver)",
     )
-    final_denoise: bool = setting(True, parse_switch, "", "denoise the last iterate once")
+    final_denoise: bool = setting(
+        True, parse_switch, "", "denoise the last iterate once, and give points their flux"
+    )
     precision: str = setting(
         "auto",
         choice("auto", "full", "bfloat16"),

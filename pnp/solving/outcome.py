@@ -98,9 +98,10 @@ def _image(solve: Solve, stated: Stated) -> Tensor:
         x = x.lerp(problem.interpolated(problem.geometry.operator.apply(x)), 1 - amount)
     if problem.steps is not None and solve.effort.direct and amount <= 1 and stated.noise is None:
         x = within_steps(x, problem.data, problem.steps)
-    if own.keeps_flux and not problem.samples.blurred and stated.noise is None:
+    keeps_flux = own.keeps_flux and solve.settings.final_denoise
+    if keeps_flux and not problem.samples.blurred and stated.noise is None:
         x = without_doubtful_detail(problem, x)
-    lost, x = lost_light(problem, x) if own.keeps_flux else None, frame.of(x)
+    lost, x = lost_light(problem, x) if keeps_flux else None, frame.of(x)
     x = x if lost is None else solve.objective.bounds.project_(lost.add_(x))
     if problem.task == "inpaint" and stated.noise is None and problem.level < _CLEAN:
         x = problem.data if missing is None else x.where(missing, problem.data)
