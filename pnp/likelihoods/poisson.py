@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
@@ -54,6 +55,12 @@ class VarianceLine(NamedTuple):
         variance = max(variance, y.min())
         scatter = np.average(np.log(y / fitted) ** 2, weights=known) ** 0.5 / 2
         return cls(dark, variance, slope, 1 + slope * (bright - dark) / variance, np.exp(scatter))
+
+
+def _darkest(data: Tensor) -> float:
+    """The black level is no higher, or ink that fills none of the reader's cells would be lost."""
+    means = F.avg_pool2d(data.reshape(-1, 1, *data.shape[-2:]), 3, 3, 1, count_include_pad=False)
+    return means.flatten().kthvalue(1 + means.numel() // 500).values.item()
 
 
 @dataclass(frozen=True)
@@ -100,6 +107,9 @@ class Poisson(Noise):
         elif offset is None:  # a black level shows as far less noise than all those counts have
             raised = gain * (dark - units.zero) > _RAISED * variance
             offset = max(dark - shot / gain, units.zero) if raised else units.zero
+        if stated.offset is None and offset > (darkest := _darkest(seen.data)):
+            gain *= 1 if stated.gain else max(mean - offset, 1e-3) / max(mean - darkest, 1e-3)
+            offset = darkest
         if read is None:
             spare = variance - gain * (dark - offset)
             read = math.sqrt(spare) if spare > variance / 4 else 0.0

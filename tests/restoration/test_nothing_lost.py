@@ -168,3 +168,13 @@ def test_a_film_of_under_one_photon_keeps_its_light_on_its_way_through_the_disk(
     flags = ("--gain", 1, "--offset", 0, "--read-noise", 0)
     assert cli("restore", "in.tif", "-o", "out.tif", *flags)[0] == 0
     assert tifffile.imread("out.tif").sum() == pytest.approx(film.sum(), rel=0.15)
+
+
+@pytest.mark.parametrize("stated", [{}, {"gain": 1.0}])
+@pytest.mark.parametrize("width", [4, 9])
+def test_dark_strokes_are_not_lifted_to_a_black_level_above_them(stated, width):
+    light = np.full((32, 32), 90.0)
+    light[3:23, 4 : 4 + width] = 5
+    counts = np.random.default_rng(0).poisson(light).astype(np.uint16)
+    result = pnp.restore(counts, noise_model="poisson", prior="tv", **stated).image
+    assert np.median(result[light == 5]) < 15
