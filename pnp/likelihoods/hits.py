@@ -74,7 +74,12 @@ def salt_values(data: Tensor, missing: Tensor | None) -> tuple[float, ...]:
         return ()
     ends = _stray(known, *kinds)
     rest = known & ~ends
+    fewest = [max(least, _SHOWN * int(kind.count_nonzero())) for kind in kinds]
     if len(part[rest][::7].unique()) < _LEAST_VALUES:
+        return ()
+    jumps = torch.zeros_like(ends)  # the median everywhere is costly, and seldom needed
+    jumps[ends] = (nanmedian(_windows(part, rest)[ends].flatten(-2)) - part[ends]).abs() > _FAR
+    if all((jumps & kind).count_nonzero() < n for kind, n in zip(kinds, fewest, strict=True)):
         return ()
     median = _median(part, rest)
     if (deviation := (part - median).abs_())[rest].median() > _NEAR:
@@ -85,8 +90,7 @@ def salt_values(data: Tensor, missing: Tensor | None) -> tuple[float, ...]:
     def strewn(kind: Tensor, end: int) -> bool:
         visible = known & alone & ((median - end).abs() > _FAR)
         hits, almost = visible & kind & ends, visible & ~kind & ((part - end).abs() < _NEAR)
-        enough = torch.maximum(_PURITY * almost.count_nonzero(), _SHOWN * kind.count_nonzero())
-        enough = enough.clamp(min=least)
+        enough = (_PURITY * almost.count_nonzero()).clamp(min=fewest[end])
         return bool(hits.count_nonzero() >= enough) and _unevenness(hits, visible) < _UNEVEN
 
     return (low, high) if any(strewn(kind, end) for end, kind in enumerate(kinds)) else ()
@@ -174,8 +178,13 @@ def _count(marked: Tensor, side: int) -> Tensor:
     return F.avg_pool2d(rows, (1, side), 1, divisor_override=1)
 
 
-def _median(data: Tensor, used: Tensor, side: int = 5) -> Tensor:
+def _median(data: Tensor, used: Tensor) -> Tensor:
     """Of the used samples in each window, or NaN where there are none."""
-    padded = F.pad(data.where(used, math.nan), (side // 2,) * 4, value=math.nan)
-    windows = padded.unfold(2, side, 1).unfold(3, side, 1)
-    return torch.cat([nanmedian(part.flatten(-2)) for part in windows.split(_ROWS, 2)], 2)
+    parts = _windows(data, used).split(_ROWS, 2)
+    return torch.cat([nanmedian(part.flatten(-2)) for part in parts], 2)
+
+
+def _windows(data: Tensor, used: Tensor) -> Tensor:
+    """The 5×5 samples round each, with NaN for those that are not used."""
+    padded = F.pad(data.where(used, math.nan), (2,) * 4, value=math.nan)
+    return padded.unfold(2, 5, 1).unfold(3, 5, 1)
