@@ -38,7 +38,9 @@ def without_outliers(
     Colours are judged together. A volume's planes are judged alone, by the sharpest blur that its
     PSF has."""
     clipped, deep = validity.clipped, data.ndim == 5
-    glare = None if clipped is None else _around(_count(clipped, 1) == 9, 1)  # strokes are judged
+    # Thin white strokes are judged, unless the kernel is too rough to explain a light's trail.
+    solid, reach = (1, _REACH) if optics.relative_error else (9, 1)
+    glare = None if clipped is None else _around(_count(clipped, 1) >= solid, reach)
     missing = either(validity.missing, glare)
     if min(data.shape[-2:]) < 8:
         return validity

@@ -1,7 +1,8 @@
 """No blur, a lens's blur and a free kernel compete on their evidence.
 
-The picture's edges propose the free kernel, and its width bounds the lens's. Its spectrum, which
-the search did not aim at, then judges them all. Each pays a price for its freedom.
+The picture's edges propose the free kernel, and its width bounds the lens's. Light trails may
+propose another. The spectrum, which neither search aimed at, then judges them all. Each pays a
+price for its freedom.
 """
 
 from __future__ import annotations
@@ -21,9 +22,11 @@ from pnp.estimation.blur.plane import Plane
 from pnp.estimation.blur.poses import turning_kernels
 from pnp.estimation.blur.pyramid import free_kernel
 from pnp.estimation.blur.refine import Denoise, refined
+from pnp.estimation.blur.trails import Trail, common_trail
 from pnp.optics import load_kernel
 
 _LENS_PRICE, _SHAKE_PRICE = 5.0, 6.0  # in nats
+_TRAILS = 18.0  # the nats that a picture's marks are worth if all show one trail
 _LENS_ERROR, _FREE_ERROR = 0.12, 0.25  # a good free kernel has a cosine of 0.97 to the true one
 _FLAT = 1.3  # a picture with less contrast than this many times its noise shows no edges
 _SHARP_WIDTH = 1.2  # the edges of a sharp photograph propose a narrower kernel
@@ -77,8 +80,11 @@ def estimate_blur(
     """
     plane = Plane.of(image, noise, missing)
     limit = size or _largest(plane, guess)
-    found = _contest(plane, limit, guess).estimate
-    if found.name != "free" or found.doubt or denoise is None:
+    winner = _contest(plane, limit, guess)
+    trail = common_trail(image, plane.windows(limit), limit)
+    if trail and winner.spectrum and _lead(trail, winner, plane) > 0:
+        return Estimate(trail.kernel, "free", _too_large(trail.kernel, limit))
+    if (found := winner.estimate).name != "free" or found.doubt or denoise is None:
         return found
     regions = plane.regions(max(found.kernel.shape))
     return replace(found, kernel=refined(regions, plane.contrast, found.kernel, limit, denoise))
@@ -160,6 +166,17 @@ def _contest(plane: Plane, limit: int, guess: Tensor | None) -> _Winner:
         _Winner(Estimate(free, "free", doubt), spectrum.evidence(free) - _price(free), spectrum),
     ]
     return max(rivals, key=lambda rival: rival.evidence)
+
+
+def _lead(trail: Trail, rival: _Winner, plane: Plane) -> float:
+    """Marks that agree pay a kernel's price, but do not outweigh a spectrum that refutes it.
+    Clipped trails have sharp rims, so the picture is also judged without the marks."""
+    assert rival.spectrum is not None
+    point, rest = plane.values.new_ones(1, 1), replace(plane, valid=plane.valid & ~trail.drawn)
+    spectra = (Spectrum(one, max(trail.kernel.shape), white=False) for one in (plane, rest))
+    own = max(spectrum.evidence(trail.kernel) - spectrum.evidence(point) for spectrum in spectra)
+    own += _TRAILS * trail.share**4 - _price(trail.kernel)
+    return own - (rival.evidence - rival.spectrum.evidence(point))
 
 
 def _price(free: Tensor) -> float:
