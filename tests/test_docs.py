@@ -33,7 +33,7 @@ def make_inputs(words):
     photo = Image.fromarray(skimage.data.astronaut()[90:114, 200:224])
     special = {"--kernel": np.ones((3, 3), np.uint8), "--mask": np.eye(24, dtype=np.uint8)}
     for before, word in itertools.pairwise(words):
-        if before in (words[0], "--reference", *special) and ":" not in word:
+        if before in (words[0], "--reference", *special) and ":" not in word and word != "auto":
             path = Path(word) if "." in word else Path(word, "photo.png")
             path.parent.mkdir(exist_ok=True)
             if not path.exists():

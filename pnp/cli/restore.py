@@ -21,6 +21,7 @@ examples:
   pnp restore shaken.jpg -o sharp.jpg --kernel auto           find a blur, and undo it
   pnp restore soft.png -o sharp.png --kernel gaussian:1.6     undo a known blur
   pnp restore small.png -o large.png --scale 2                enlarge
+  pnp restore scan.png -o mended.png --mask auto              find dust and scratches, and fill them
   pnp restore scan.png -o mended.png --mask mask.png          fill scratches and holes
   pnp restore stack.tif -o sharp.tif --kernel bead.tif        deconvolve a z-stack
   pnp restore photos -o restored --recursive                  a folder with its sub-folders"""

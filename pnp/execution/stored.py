@@ -30,7 +30,8 @@ _ALIGNMENT = 16  # a JPEG's blocks stay where they are
 @dataclass(frozen=True)
 class StoredImage:
     """Image `index` of the `layout` of these `pages`. `reference` and `start` are `scale` times as
-    large. `blank` has the image's shape, type and device, and takes no memory.
+    large. `blank` has the image's shape, type and device, and takes no memory. `mask` is H×W, or
+    has one such plane for each image.
 
     With a `store`, which is a folder and the mark of this work, windows are gathered on disk.
     """
@@ -52,7 +53,8 @@ class StoredImage:
             None if pages is None or alone else self._read(pages, larger)
             for pages in (self.reference, self.start)
         )
-        mask = self.mask if self.mask is None or box is None else box.of(self.mask).contiguous()
+        mask = self.mask if self.mask is None or self.mask.ndim == 2 else self.mask[self.index]
+        mask = mask if mask is None or box is None else box.of(mask).contiguous()
         data, source = self._read(self.pages, box), _source(self.pages)
         return Observation(data, source, mask, self._hidden(box), reference, start)
 

@@ -14,6 +14,7 @@ import yaml
 
 from pnp.errors import InputError, RunError
 from pnp.networks.architecture import Architecture
+from pnp.networks.damage import DamageNet
 from pnp.networks.download import checksum, fetch
 from pnp.networks.reader import Reader
 from pnp.networks.sharpness import Sharpness
@@ -93,14 +94,21 @@ def _locate(card: dict[str, Any]) -> Path:
 def load_reader(device: torch.device) -> Reader:
     with torch.device("meta"):
         reader = Reader()
-    return _with_weights(reader, "reader").to(device)
+    return _with_weights(reader, "noise/reader").to(device)
+
+
+@functools.cache
+def load_damage_net(device: torch.device) -> DamageNet:
+    with torch.device("meta"):
+        network = DamageNet()
+    return _with_weights(network, "masks/damage").to(device)
 
 
 @functools.cache
 def load_sharpness(device: torch.device) -> Sharpness:
     with torch.device("meta"):
         network = Sharpness()
-    return _with_weights(network, "sharpness").to(device)
+    return _with_weights(network, "noise/sharpness").to(device)
 
 
 @functools.cache
@@ -108,10 +116,10 @@ def load_spectral_prior(name: str, device: torch.device, dtype: torch.dtype) -> 
     """The form of a bundled prior that takes the reader's description of the noise."""
     with torch.device("meta"):
         prior = SpectralPrior(UNet(Architecture(**read_card(name)["architecture"])))
-    return _with_weights(prior, f"{name}-spectral").to(device, dtype)
+    return _with_weights(prior, f"noise/{name}-spectral").to(device, dtype)
 
 
-def _with_weights(module: Module, name: str) -> Module:
-    tensors = safetensors.torch.load_file(_locate(read_card(f"noise/{name}")))
+def _with_weights(module: Module, card: str) -> Module:
+    tensors = safetensors.torch.load_file(_locate(read_card(card)))
     module.load_state_dict({key: tensor.float() for key, tensor in tensors.items()}, assign=True)
     return module.eval().requires_grad_(False)

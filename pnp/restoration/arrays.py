@@ -19,7 +19,7 @@ from pnp.execution.planning import Held
 from pnp.execution.stack import Stack
 from pnp.execution.stored import StoredImage
 from pnp.io.images import check_distinct
-from pnp.io.images.masks import check_convention, load_mask, write_mask
+from pnp.io.images.masks import check_convention
 from pnp.model.optics import Optics
 from pnp.optics import Imaging
 from pnp.restoration import reports
@@ -37,6 +37,7 @@ from pnp.restoration.keywords import (
     explained,
     keywords_in_notes,
 )
+from pnp.restoration.masking import with_mask
 from pnp.restoration.measurements import Measurements
 from pnp.restoration.options import DegradeOptions, ModelOptions, Options
 from pnp.restoration.pages import restore_images
@@ -79,7 +80,7 @@ def restore(
         axes, own = _axes(image, options), options.operator
         stack = _stack(image, axes) if own is None else Measurements(image, options)
         options = replace(stack.options if isinstance(stack, Measurements) else options, axes=axes)
-        if options.mask is not None and options.invert_mask is None:
+        if options.mask is not None and options.invert_mask is None and not options.finds_damage:
             check_convention(options.mask, stack.unit(0)[0].permute(1, 2, 0).cpu().numpy())
         images, report, layout, comparison = _restore(stack, options)
         result = stack.like_input(layout.pages(images), options.depth)
@@ -88,10 +89,6 @@ def restore(
         reports.write_report(options.report, report)
     if options.save_kernel is not None:
         save_kernel(options.save_kernel, report, layout)
-    if options.save_mask is not None:
-        write_mask(
-            options.save_mask, load_mask(options.mask, options.invert_mask, options.grow_mask)
-        )
     if options.plot is not None:
         save_plot(options.plot, comparison, report)
     return Restoration(result, report, comparison)
@@ -164,9 +161,8 @@ def _restore(stack: Stack, options: Options) -> tuple[list[Tensor], Report, Layo
         _like_result(name, options, stack, optics[0], like) for name in ("reference", "start")
     )
     pages = stack.picture if isinstance(stack, FileStack) else stack
-    stored = StoredImage(
-        pages, layout, 0, like, int(options.scale), restorer.mask, reference, start
-    )
+    stored = StoredImage(pages, layout, 0, like, int(options.scale), None, reference, start)
+    stored = with_mask(stored, restorer, options.save_mask)
     each = [
         (replace(stored, index=index), optics[index % len(optics)].channel(channel))
         for index, channel in enumerate(layout.channels)

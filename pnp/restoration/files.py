@@ -18,7 +18,7 @@ from pnp.execution.spool import Spool
 from pnp.execution.stored import StoredImage
 from pnp.io.images import Header, Picture, check_output, read_header, read_image, write_image
 from pnp.io.images.labels import relabelled
-from pnp.io.images.masks import check_convention, load_mask, write_mask
+from pnp.io.images.masks import check_convention
 from pnp.io.images.outputs import output_format
 from pnp.io.kernels.writer import check_kernel_output
 from pnp.io.source import is_store
@@ -28,6 +28,7 @@ from pnp.restoration.axes import lay_out_file
 from pnp.restoration.comparison import Comparison
 from pnp.restoration.jobs import BOOKKEEPING, Job, side_inputs
 from pnp.restoration.kernels import save_kernel
+from pnp.restoration.masking import with_mask
 from pnp.restoration.options import FileOptions
 from pnp.restoration.pages import restore_images
 from pnp.restoration.plot import save_plot
@@ -85,7 +86,7 @@ def _read_restore_write(
     layout = lay_out_file(header, options)
     optics, like = load_optics(options, layout.imaging), layout.blank(torch.empty(()), shape[1:])
     room = restorer.admit(
-        like, optics.channel(layout.channels[0]), _held(job, header, scale, layout)
+        like, optics.channel(layout.channels[0]), _held(job, header, options, layout)
     )
     if claims is not None:
         claims.enter_context(claimed(job.target))
@@ -93,13 +94,12 @@ def _read_restore_write(
         _scratch(job, header, options) if room.large or _is_long(job, header, layout) else None
     )
     picture = read_image(job.source, scratch, options.series)
-    if options.mask is not None and options.invert_mask is None:
+    if options.mask is not None and options.invert_mask is None and not options.finds_damage:
         check_convention(options.mask, picture.samples[0])
     reference = _comparable(read_image(job.reference, scratch), picture) if job.reference else None
     store = job.work, _mark(job, options)
-    stored = StoredImage(
-        picture, layout, 0, like, int(scale), restorer.mask, reference, store=store
-    )
+    stored = StoredImage(picture, layout, 0, like, int(scale), None, reference, store=store)
+    stored = with_mask(stored, restorer, job.mask if write else None)
     each = [(replace(stored, index=i), optics.channel(c)) for i, c in enumerate(layout.channels)]
     if scratch is None or room.large:
         images, report = restore_images(restorer, each, room, progress)
@@ -115,8 +115,6 @@ def _read_restore_write(
             report["stop_reason"] = "interrupted"
         if job.kernel is not None:
             save_kernel(job.kernel, report, layout)
-        if job.mask is not None:
-            write_mask(job.mask, load_mask(options.mask, options.invert_mask, options.grow_mask))
         if job.plot is not None:
             save_plot(job.plot, Comparison(stored, restorer.region(like), images[0]), report)
     if write and report["stop_reason"] != "interrupted":
@@ -191,13 +189,13 @@ def _comparable(reference: Picture, picture: Picture) -> Picture:
     return replace(reference, levels=picture.levels) if same else reference
 
 
-def _held(job: Job, header: Header, scale: float, layout: Layout) -> Held:
+def _held(job: Job, header: Header, options: FileOptions, layout: Layout) -> Held:
     """Main memory beside the solve: the file's samples and alpha, and the pages that are done.
 
     Decoding and encoding need more, but only while a whole solve's own memory is free. In windows,
     the result lies on disk, and so do the samples of a format that is read in parts.
     """
-    samples = header.channels * header.height * header.width
+    samples, scale = header.channels * header.height * header.width, options.scale
     stored = header.pages * (samples + samples // header.channels) * header.dtype.itemsize
     done = (header.pages - layout.depth) * samples * scale**2 * (4 + header.dtype.itemsize)
     coding = max(header.peak_bytes - stored - 24 * samples * layout.depth, 0)
@@ -210,4 +208,5 @@ def _held(job: Job, header: Header, scale: float, layout: Layout) -> Held:
         clean = read_header(job.reference)
         whole += clean.peak_bytes + 4 * samples * layout.depth * scale**2 + _SCORING
         parts += (clean.streamed_bytes or clean.peak_bytes) + _SCORING
-    return Held(*(int(own) + (_PLOTTING if job.plot else 0) for own in (whole, parts)))
+    masks = options.finds_damage * header.pages * header.height * header.width
+    return Held(*(int(own) + masks + (_PLOTTING if job.plot else 0) for own in (whole, parts)))

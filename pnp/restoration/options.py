@@ -135,7 +135,9 @@ class ModelOptions(Settings):
         "HOW",
         "centre, as image editors resize, or corner, as [::S, ::S]",
     )
-    mask: Any = setting(None, anything, "FILE", "nonzero marks a missing pixel")
+    mask: Any = setting(
+        None, anything, "FILE", "nonzero marks a missing pixel; auto finds dust and scratches"
+    )
     invert_mask: bool | None = setting(
         None, parse_switch, "", "black marks the damage (default: white, unless plainly not)"
     )
@@ -174,6 +176,8 @@ class ModelOptions(Settings):
             )
         if self.mask is None and (self.invert_mask or self.grow_mask):
             raise InputError("--invert-mask and --grow-mask need a --mask")
+        if self.finds_damage and self.invert_mask:
+            raise InputError("--invert-mask is for a mask that you give, not for --mask auto")
         if self.counted and self.noise_model not in ("auto", "poisson"):
             raise InputError("--gain, --offset and --read-noise go with --noise-model poisson")
         if self.scale % 1 and (self.sampling, self.boundary) != ("centre", "open"):
@@ -185,6 +189,10 @@ class ModelOptions(Settings):
     def automatic(self) -> bool:
         """Whether the kernel is to be found with nothing to go by."""
         return isinstance(self.kernel, str) and self.kernel.strip().lower() == "auto"
+
+    @property
+    def finds_damage(self) -> bool:
+        return isinstance(self.mask, str) and self.mask.strip().lower() == "auto"
 
     @property
     def varying(self) -> bool:
@@ -220,6 +228,8 @@ class DegradeOptions(ModelOptions):
         super().__post_init__()
         if self.automatic:
             raise InputError("--kernel auto finds a blur; to add one, give a file or a formula")
+        if self.finds_damage:
+            raise InputError("--mask auto finds damage; to add some, give a mask")
 
 
 @dataclass(frozen=True)

@@ -156,7 +156,9 @@ def load_optics(
 
 def check_mask(options: ModelOptions, data: Tensor) -> None:
     """A file is decoded only once its size is known to be right."""
-    if (mask := options.mask) is None:
+    if options.finds_damage and data.ndim == 5:
+        raise InputError("--mask auto finds damage in pictures, not in a volume; give a mask")
+    if (mask := options.mask) is None or options.finds_damage:
         return
     named = isinstance(mask, str | os.PathLike)
     size = read_mask_size(mask) if named else load_mask(mask, options.invert_mask).shape

@@ -33,8 +33,8 @@ def load_mask(source: Any, invert: bool | None = False, grow: int = 0) -> np.nda
 
 
 def write_mask(path: PathLike, missing: np.ndarray) -> None:
-    """White where a pixel is missing."""
-    write_image(path, [missing[None]], depth="8")
+    """White where a pixel is missing, from H × W or pages × H × W."""
+    write_image(path, list(missing.reshape(-1, 1, *missing.shape[-2:])), depth="8")
 
 
 def check_convention(source: Any, pixels: np.ndarray) -> None:
