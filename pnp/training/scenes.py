@@ -95,7 +95,9 @@ def texture(side: int, photographs: Sequence[Image.Image], random: Generator) ->
     white = random.standard_normal((side, side))
     field = smooth(white, between(0.7, 2.5, random) * random.uniform(0.7, 1.4, 2))
     if kind < 0.7:  # detail at every scale
-        field = sum(smooth(white, w) * w ** random.uniform(0.6, 1.4) for w in (0.5, 1, 2, 4))
+        field = np.sum(
+            [smooth(white, w) * w ** random.uniform(0.6, 1.4) for w in (0.5, 1, 2, 4)], 0
+        )
     field = [field, abs(field), np.tanh(3 * field / field.std())][random.choice([0, 0, 0, 1, 2])]
     field = (field - field.mean()) / field.std() * random.uniform(0.12, 0.3)
     return (random.uniform(0.35, 0.65, 3) + field[..., None] * random.uniform(0.7, 1, 3)).clip(0, 1)
