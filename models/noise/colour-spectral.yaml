@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: colour-spectral.safetensors
-  sha256: 12f2565c2c9af50d3261631b38d58b53e131bf338bb0c91ecc133c0971c0c2f8
+  sha256: 413dddbef5a69aa393b86fc8f58a65cd99c4cde9d47b041632c04eff73bd0c46

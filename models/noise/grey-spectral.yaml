@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: grey-spectral.safetensors
-  sha256: b797a347dc1de56f4507a7eeb4d290735362437fe1b3ae69d64c76cf93218879
+  sha256: c14af72f746f8e433b995f69cef0d443fc2443b87fc743fa73e7d547ed02a873

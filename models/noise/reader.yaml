@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: reader.safetensors
-  sha256: d88f76428fe6585a4d4d103f2a8ba5ceb4552ccf526e492af433327b54036ab2
+  sha256: 3a4746607d2b63d9442c66a6f97a4800584ed91407ecdb3f27ded1e1e88ad29f
