@@ -1,7 +1,7 @@
 version: 1
 description: The grey prior, in the form that takes the reader's description of the noise.
 recipe: >-
-  From the weights of `grey`, about two and a half core-hours together with the reader,
+  From the weights of `grey`, about four core-hours together with the reader,
   by `python -m pnp.training.reader`. Stored as float16.
 data: >-
   The photographs and generated pictures that models/colour.yaml credits, and the generated scenes of

@@ -1,7 +1,7 @@
 version: 1
 description: Reads the noise's level for each place, and its spectrum, from the pixels.
 recipe: >-
-  About half a core-hour alone, and then two and a half together with the two spectral priors,
+  About half a core-hour alone, and then four together with the two spectral priors,
   by `python -m pnp.training.reader`. Stored as float16.
 data: >-
   The photographs and generated pictures that models/colour.yaml credits, and the generated scenes of

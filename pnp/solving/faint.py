@@ -40,13 +40,14 @@ def without_doubtful_detail(problem: InverseProblem, x: Tensor) -> Tensor:
     for band in _BANDS:
         squares = _passed(data, band).div_(spread).square_().mean(1, keepdim=True)
         powers.append(local_mean(squares, band.nearby).div_(_white_power(band)))
-    evidence = functools.reduce(
-        torch.maximum, (power / band.sure for power, band in zip(powers, _BANDS, strict=True))
-    )
-    kept = soft_step(evidence / powers[0].clamp_(1, _MISREAD), 8)
+    noise = powers[0].clamp(1, _MISREAD)
+    *fine, coarse = (soft_step(p / b.sure / noise, 8) for p, b in zip(powers, _BANDS, strict=True))
+    kept = torch.maximum(*fine)
     if problem.samples.missing is not None:  # holes are no evidence of a plain scene
         kept = 1 - (1 - kept) * problem.known_nearby() ** 4
-    return x + (local_mean(x, _SMOOTH) - x).mul_(1 - kept)
+    # Coarse evidence shows that there are shapes, but not that they have fine edges or threads.
+    smooth = local_mean(x, _SMOOTH).lerp_(local_mean(x, _BANDS[1].fine), coarse)
+    return smooth.lerp_(x, kept)
 
 
 def _passed(x: Tensor, band: _Band) -> Tensor:
