@@ -18,7 +18,7 @@ from pnp.estimation.kernel_fit import with_kernel_fit
 from pnp.estimation.noise import noise_model, read_noise
 from pnp.estimation.outliers import without_outliers
 from pnp.estimation.samples import some_values
-from pnp.estimation.sky import is_star_field
+from pnp.estimation.sky import is_star_field, within_sky
 from pnp.estimation.validity import find_defects, find_validity
 from pnp.model.degradation import Degradation, Validity
 from pnp.model.holes import filled
@@ -103,6 +103,8 @@ def _with_noise(
         seen = measured.with_residual(seen, optics, guess, stated)
     if seen.reading is None and (name is None or likelihoods.noise_model(name).reads(stated)):
         seen = _read(seen, observation, optics)
+    if points and seen.reading is not None:
+        seen = replace(seen, reading=within_sky(seen.reading, seen.data, seen.missing))
     name = name or ("camera" if observation.source.blocks else noise_model(seen.read))
     if name == "poisson" and stated.gamma == "srgb" and optics.blurred:
         if stated.noise_model or counts:

@@ -1,15 +1,29 @@
-"""Whether an image is of points on a plain sky."""
+"""Whether an image is of points on a plain sky, and that sky's noise."""
 
 from __future__ import annotations
 
 import numpy as np
 from torch import Tensor
 
+from pnp.estimation.samples import some_values
+from pnp.model.noise import Reading
+
 STAR_RADIUS = 6  # for an image whose blur is not known
 _MOST_SIDE, _CELL = 1024, 16
 _PEAK = 8.0  # in deviations of the sky
 _HOT = 0.1  # a hot pixel's neighbours have less than this share of its light
 _EXPLAINED, _TROUGH = 0.6, 0.15  # shares of the bright pixels, and of the highest peak
+
+
+def within_sky(reading: Reading, data: Tensor, missing: Tensor | None) -> Reading:
+    """A star field has no more noise than its sky shows. This beats the reader, which takes stars
+    of one pixel for noise."""
+    values = some_values(data, missing)
+    values = values - np.median(values, 1, keepdims=True)
+    for _ in range(4):
+        if (sky := values[abs(values) < 4 * values.std()]).size and sky.std() > 0:
+            values = sky
+    return reading._replace(deviations=reading.deviations.clip(None, values.std()))
 
 
 def is_star_field(image: Tensor, radius: int) -> bool:
