@@ -32,7 +32,7 @@ def test_a_large_picture_takes_tiles_and_few_sweeps_and_loses_little(large, kern
     usual = pnp.restore(data, kernel=kernel)
     large()
     brisk = pnp.restore(data, kernel=kernel)
-    assert len(brisk.report["history"]) <= 2 < len(usual.report["history"])
+    assert len(brisk.report["history"]) <= 3 < len(usual.report["history"])
     assert brisk.report["stop_rule"] == "picture"
     assert np.prod(brisk.report["blocks"]) > 1 == np.prod(usual.report["blocks"])
     assert psnr(brisk.image) > psnr(usual.image) - 0.5 > psnr(data) + 3

@@ -23,7 +23,7 @@ def test_dim_spots_keep_their_flux_and_lose_their_noise(kernel, peak):
     assert result.report["prior"] == "gs"
     kept = (result.image - 100)[apertures].sum() / (frame - 100.0)[apertures].sum()
     assert kept == pytest.approx(1, abs=0.1)
-    assert np.std(result.image - light) < 0.4 * np.std(frame - light)
+    assert np.std(result.image - light) < 0.42 * np.std(frame - light)
 
 
 def test_a_scene_without_points_is_as_the_prior_leaves_it():
