@@ -54,7 +54,7 @@ def in_window(degradation: Degradation, observation: Observation) -> Degradation
     validity = find_validity(observation, degradation.defects)
     seen = _evidence(observation, validity, degradation.units, degradation.optics, degradation.step)
     if degradation.noise.map is not None:
-        seen = _read(seen, observation, degradation.optics, degradation.context)
+        seen = _read(seen, observation, degradation.optics, degradation.points, degradation.context)
     own = replace(degradation, validity=validity, noise=degradation.noise.in_window(seen))
     return replace(own, validity=_validity_under_blur(own, seen))
 
@@ -102,9 +102,7 @@ def _with_noise(
     if guess is not None:
         seen = measured.with_residual(seen, optics, guess, stated)
     if seen.reading is None and (name is None or likelihoods.noise_model(name).reads(stated)):
-        seen = _read(seen, observation, optics)
-    if points and seen.reading is not None:
-        seen = replace(seen, reading=within_sky(seen.reading, seen.data, seen.missing))
+        seen = _read(seen, observation, optics, points)
     name = name or ("camera" if observation.source.blocks else noise_model(seen.read))
     if name == "poisson" and stated.gamma == "srgb" and optics.blurred:
         if stated.noise_model or counts:
@@ -152,13 +150,19 @@ def _evidence(
 
 
 def _read(
-    seen: Evidence, observation: Observation, optics: Optics, context: Tensor | None = None
+    seen: Evidence,
+    observation: Observation,
+    optics: Optics,
+    points: bool,
+    context: Tensor | None = None,
 ) -> Evidence:
     soft = (
         optics.psf is not None and optics.scale == 1 and optics.geometry(seen.data).passband < _SOFT
     )
     blocks = observation.source.tabled / seen.units.span
-    return replace(seen, reading=read_noise(seen, blocks, soft, context))
+    seen = replace(seen, reading=read_noise(seen, blocks, soft, context))
+    sky = points or observation.source.sky
+    return replace(seen, reading=within_sky(seen, points)) if sky else seen
 
 
 def _is_measurement(

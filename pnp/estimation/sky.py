@@ -6,24 +6,29 @@ import numpy as np
 from torch import Tensor
 
 from pnp.estimation.samples import some_values
-from pnp.model.noise import Reading
+from pnp.model.noise import Evidence, Reading
 
 STAR_RADIUS = 6  # for an image whose blur is not known
+_QUARTILE, _LEEWAY = 0.319, 1.1  # the lower one of a normal number's size
 _MOST_SIDE, _CELL = 1024, 16
 _PEAK = 8.0  # in deviations of the sky
 _HOT = 0.1  # a hot pixel's neighbours have less than this share of its light
 _EXPLAINED, _TROUGH = 0.6, 0.15  # shares of the bright pixels, and of the highest peak
 
 
-def within_sky(reading: Reading, data: Tensor, missing: Tensor | None) -> Reading:
-    """A star field has no more noise than its sky shows. This beats the reader, which takes stars
-    of one pixel for noise."""
-    values = some_values(data, missing)
-    values = values - np.median(values, 1, keepdims=True)
-    for _ in range(4):
-        if (sky := values[abs(values) < 4 * values.std()]).size and sky.std() > 0:
-            values = sky
-    return reading._replace(deviations=reading.deviations.clip(None, values.std()))
+def within_sky(seen: Evidence, points: bool) -> Reading:
+    """A picture of the sky has no more noise than its quietest pixels show. This beats the reader,
+    which takes crowded or narrow stars for a few photons. A field of `points` is nearly all sky."""
+    reading, missing = seen.read, seen.missing
+    y = seen.data if missing is None else seen.data.masked_fill(missing, np.nan)
+    if min(y.shape[-2:]) < 2:
+        return reading
+    if not ((sizes := abs(some_values(y.diff(dim=-1).diff(dim=-2), None))) > 0).any():
+        return reading
+    white = np.quantile(sizes[sizes > 0], 0.25) / (2 * _QUARTILE)
+    sky = max(white / np.exp(reading.spectrum[2]), seen.step)
+    scaled = reading.deviations * min(_LEEWAY * sky / reading.quantile(0.5), 1)
+    return reading._replace(deviations=scaled.clip(None, _LEEWAY * sky) if points else scaled)
 
 
 def is_star_field(image: Tensor, radius: int) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import skimage.data
 import tifffile
+from astropy.io import fits
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
@@ -178,3 +179,14 @@ def test_dark_strokes_are_not_lifted_to_a_black_level_above_them(stated, width):
     counts = np.random.default_rng(0).poisson(light).astype(np.uint16)
     result = pnp.restore(counts, noise_model="poisson", prior="tv", **stated).image
     assert np.median(result[light == 5]) < 15
+
+
+def test_crowded_stars_in_a_fits_file_keep_their_flux(cli):
+    random = np.random.default_rng(0)
+    fluxes = 4 * random.uniform(1e-3, 1, (128, 128)) ** -1.2 * (random.random((128, 128)) < 0.3)
+    frame = random.normal(150 + ndimage.gaussian_filter(fluxes, 0.5), 1).astype("f4")
+    fits.writeto("in.fits", frame)
+    assert cli("restore", "in.fits", "-o", "out.fits")[0] == 0
+    stars = (fluxes > 30) & (fluxes < 200)
+    before, after = (ndimage.uniform_filter(x - 150, 3) for x in (frame, fits.getdata("out.fits")))
+    assert np.median(abs(after / before - 1)[stars]) < 0.05
