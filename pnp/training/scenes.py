@@ -17,8 +17,10 @@ def draw_scene(side: int, photographs: Sequence[Image.Image], random: Generator)
     kind = random.random()
     if kind < 0.1:
         return thumbnails(side, photographs, random)
-    if kind < 0.55:
+    if kind < 0.49:
         return photograph(side, photographs, random)
+    if kind < 0.56:
+        return crowded_stars(side, random)
     if kind < 0.64:
         return specimen(side, photographs, random)
     return texture(side, photographs, random) if kind < 0.84 else graphic(side, random)
@@ -79,6 +81,16 @@ def specimen(side: int, photographs: Sequence[Image.Image], random: Generator) -
         inside = bodies((side, side), random) * photograph(side, photographs, random)[..., 1]
         light = light + between(0.1, 1, random) * inside
     return ((between(0.003, 0.3, random) + light)[..., None] * random.uniform(0.5, 1, 3)).clip(0, 1)
+
+
+def crowded_stars(side: int, random: Generator) -> np.ndarray:
+    """So many that they touch. Unlike photons, a few are far brighter than the rest."""
+    clouds = smooth(random.standard_normal((side, side)), between(4, 20, random))
+    density = between(0.03, 0.8, random) * np.exp(random.uniform(0, 0.8) * clouds / clouds.std())
+    fluxes = random.uniform(1e-4, 1, (side, side)) ** -random.uniform(0.8, 1.6)
+    light = smooth(fluxes * (random.random((side, side)) < density), between(0.3, 1.2, random))
+    light *= between(0.3, 1.2, random) / np.quantile(light, 0.998)
+    return ((between(0.003, 0.2, random) + light)[..., None] * random.uniform(0.7, 1, 3)).clip(0, 1)
 
 
 def texture(side: int, photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
