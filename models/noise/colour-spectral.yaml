@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: colour-spectral.safetensors
-  sha256: 413dddbef5a69aa393b86fc8f58a65cd99c4cde9d47b041632c04eff73bd0c46
+  sha256: b0db6a5222fb0e993a94489eb1c5a1d88976dad5508f508bfcc3369829eb32f4

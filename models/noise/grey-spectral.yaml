@@ -8,4 +8,4 @@ data: >-
   pnp/training/scenes.py, degraded by pnp/training/chain.py. No real pair of noisy and clean images.
 source:
   file: grey-spectral.safetensors
-  sha256: c14af72f746f8e433b995f69cef0d443fc2443b87fc743fa73e7d547ed02a873
+  sha256: 2f0f3362082787317aaf2cd583e9d6743a86572e8a1f95ddccba817d339ee3d0

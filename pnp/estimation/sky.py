@@ -18,7 +18,7 @@ _EXPLAINED, _TROUGH = 0.6, 0.15  # shares of the bright pixels, and of the highe
 
 def within_sky(seen: Evidence, points: bool) -> Reading:
     """A picture of the sky has no more noise than its quietest pixels show. This beats the reader,
-    which takes crowded or narrow stars for a few photons. A field of `points` is nearly all sky."""
+    which reads too much amid crowded or narrow stars. A field of `points` is nearly all sky."""
     reading, missing = seen.read, seen.missing
     y = seen.data if missing is None else seen.data.masked_fill(missing, np.nan)
     if min(y.shape[-2:]) < 2:

@@ -46,7 +46,7 @@ def without_doubtful_detail(problem: InverseProblem, x: Tensor) -> Tensor:
     if problem.samples.missing is not None:  # holes are no evidence of a plain scene
         kept = 1 - (1 - kept) * problem.known_nearby() ** 4
     # Coarse evidence shows that there are shapes, but not that they have fine edges or threads.
-    smooth = local_mean(x, _SMOOTH).lerp_(local_mean(x, _BANDS[1].fine), coarse)
+    smooth = local_mean(x, _SMOOTH).lerp_(local_mean(x, _BANDS[0].coarse), coarse)
     return smooth.lerp_(x, kept)
 
 
