@@ -117,6 +117,7 @@ def _with_noise(
     if not (stated.linear or counts):
         units = replace(units, stabiliser=noise.stabiliser(optics.blurred))
     linear = not (observation.source.encoded or observation.source.blocks)
+    measures = linear and not observation.source.photograph
     degradation = Degradation(
         optics,
         units,
@@ -131,7 +132,7 @@ def _with_noise(
         counts=counts,
         points=points,
         linear=linear,
-        keeps_flux=stated.counts is None and linear and optics.scale == 1 and not counts,
+        keeps_flux=stated.counts is None and measures and optics.scale == 1 and not counts,
         bounds=stated.bounds
         and Bounds(*map(units.level_of, map(units.levels.to_unit, stated.bounds))),
         guess=guess,

@@ -137,7 +137,9 @@ class StoredImage:
 def _source(pages: Picture | Stack) -> Source:
     if isinstance(pages, Stack):
         measured = bool(pages.axes) and pages.pages.shape[1] == 1  # as a grey stack in a file is
-        return Source(pages.levels, encoded=pages.pages.dtype == torch.uint8 and not measured)
+        colours = pages.pages.shape[1] == 3 and pages.pages.is_floating_point() and not pages.axes
+        encoded = pages.pages.dtype == torch.uint8 and not measured
+        return Source(pages.levels, encoded, photograph=colours and not pages.levels.measured)
     blocks, steps = _LOSSY_NOISE * pages.lossy, None
     if tables := pages.quantisation:
         blocks = block_noise(tables[0], pages.samples.shape[-1])

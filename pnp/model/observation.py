@@ -23,7 +23,8 @@ class Source:
 
     `encoded`: they are encoded for display. `blocks` is the level of its lossy compression's
     errors, of full scale, and `steps` are a JPEG's for the brightness. `sky`: it is in the format
-    of astronomers. `mosaic`: it is a colour sensor's frame before demosaicing.
+    of astronomers. `mosaic`: it is a colour sensor's frame before demosaicing. `photograph`: it is
+    an array of three colours in floats on a display's scale, whose light nobody measures.
     """
 
     levels: Levels = UNIT
@@ -32,6 +33,7 @@ class Source:
     steps: Steps | None = None
     sky: bool = False
     mosaic: bool = False
+    photograph: bool = False
 
     @property
     def tabled(self) -> float:

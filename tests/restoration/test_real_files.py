@@ -64,6 +64,11 @@ def test_white_noise_is_removed_as_well_as_if_it_were_stated():
     assert gain(told.image, guessed.image, COLOUR) > -0.1
 
 
+def test_a_photograph_in_floats_is_as_the_prior_leaves_it():
+    data = pnp.degrade(COLOUR, noise=0.06)
+    assert np.array_equal(pnp.restore(data).image, pnp.restore(data, prior="gs").image)
+
+
 def test_a_clean_photograph_is_left_nearly_as_it_is():
     assert np.mean((pnp.restore(COLOUR).image - COLOUR) ** 2) < 10**-4.5
 
