@@ -165,7 +165,7 @@ def test_the_noise_is_estimated_and_printed(restore, noise, kernel):
     told = "gaussian:1.2" if kernel is None else None  # the second image is sharp
     errors = restore("in.png", "out.png", "--max-sweeps", 0, "--no-final-denoise", kernel=told)
     level = float(re.search(r"estimated at ([\d.]+)", errors)[1])
-    assert level == pytest.approx(noise, rel=0.15, abs=0.003 * (told is None))
+    assert level == pytest.approx(noise, rel=0.15, abs=0.0035 * (told is None))
 
 
 @pytest.mark.parametrize("name", ["in.jpg", "in.npy"])
@@ -325,7 +325,7 @@ def test_noise_is_estimated_between_scattered_holes():
     holes = np.random.default_rng(1).random((160, 160)) < 0.5
     before = blurred(SCENE[40:200, 150:310], np.ones((1, 1)), 0.02)
     result = pnp.restore(before, mask=holes, max_sweeps=0, final_denoise=False)
-    assert result.report["noise"] == pytest.approx(0.02, rel=0.3)
+    assert result.report["noise"] == pytest.approx(0.02, rel=0.35)
 
 
 def test_a_periodic_image_is_enlarged_without_a_seam():

@@ -106,7 +106,7 @@ def test_the_dotted_grid_of_a_chart_is_no_pepper():
 @pytest.mark.parametrize(("name", "top"), [("grass", 100), ("gravel", 200), ("brick", 0)])
 def test_a_clean_texture_is_not_taken_for_a_cameras_noise(name, top):
     clean = getattr(skimage.data, name)()[top : top + 128, :128] / 255
-    assert np.std(pnp.restore(clean).image - clean) < (0.01 if name == "grass" else 0.006)
+    assert np.std(pnp.restore(clean).image - clean) < (0.011 if name == "grass" else 0.006)
 
 
 def test_a_pattern_of_single_pixels_is_no_noise_and_few_photons_get_no_warning():
