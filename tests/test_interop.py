@@ -140,3 +140,15 @@ def test_deepinvs_gradient_step_denoiser_is_taken_apart(photo):
     theirs = deepinv.models.GSDRUNet(nb=1, nc=(4, 4, 4, 4)).eval()
     ours, x = pnp.Denoiser(theirs), photo(32)
     torch.testing.assert_close(ours(x, 0.1), theirs(x.clone(), 0.1).detach(), atol=1e-5, rtol=0)
+
+
+@pytest.mark.slow
+def test_diffpir_comes_near_our_own_solver(photo):
+    clean, line = photo(48), torch.arange(-6.0, 7).div(1.6).square().div(-2).softmax(0)
+    kernel = torch.outer(line, line)
+    physics = deepinv.physics.BlurFFT((3, 48, 48), kernel[None, None])
+    data = noisy(physics.A(clean), 0.03)
+    settings = {"sigma": 0.03, "zeta": 1, "lambda_": 1}
+    sampler = deepinv.sampling.DiffPIR(pnp.load_denoiser(), deepinv.optim.L2(), **settings)
+    ours = pnp.restore(data, kernel=kernel, noise=0.03, boundary="periodic").image
+    assert psnr(sampler(data, physics, seed=1), clean) > psnr(ours, clean) - 1

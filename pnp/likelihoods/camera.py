@@ -43,14 +43,10 @@ class Camera(Gaussian):
         deviation = stated_level(seen, stated) or floored(read, seen)
         factor = 1.0 if stated.noise is None else min(deviation / read, 2)
         floor = max(deviation**2 - (factor * read) ** 2, 0) ** 0.5
-        power = np.exp(2 * spectrum.reshape(-1, 4)[1:3]).mean(0)
-        gain = max(power[:3].max(), (power[:3].max() + power[3]) / 2) ** 0.5
-        level = max(
-            factor * read * gain, 1e-7 if seen.denoising and not stated.noise else deviation
-        )
-        return cls(
-            float(level), deviation, NoiseMap(np.empty(0), spectrum), factor, floor
-        ).in_window(seen)
+        described = NoiseMap(np.empty(0), spectrum)
+        least = 1e-7 if seen.denoising and not stated.noise else deviation
+        level = max(factor * read * described.gains[0], least)
+        return cls(float(level), deviation, described, factor, floor).in_window(seen)
 
     def in_window(self, seen: Evidence) -> Self:
         deviations = np.hypot(self.factor * seen.read.deviations.mean(0), self.floor)

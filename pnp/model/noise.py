@@ -89,6 +89,14 @@ class NoiseMap(NamedTuple):
     deviations: np.ndarray
     spectrum: np.ndarray
 
+    @property
+    def gains(self) -> tuple[float, float]:
+        """The root of the spectrum in the middle octaves, where a blur leaves signal, over a white
+        one's: in the strongest direction, and in the usual one. Stripes set them apart."""
+        *directions, colour = np.exp(2 * self.spectrum.reshape(-1, 4)[1:3]).mean(0).tolist()
+        most, usual = (max(own, (own + colour) / 2) ** 0.5 for own in sorted(directions)[:0:-1])
+        return most, usual
+
     def beside(self, data: Tensor) -> Tensor:
         """H×W."""
         cells = beside(self.deviations, data)[None, None]

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +19,8 @@ from pnp.networks.native import winograd
 from pnp.networks.potential import Potential
 from pnp.operators.conjugate import solve_in_place
 from pnp.priors.base import LastStep, Prior, PriorSettings, Regulariser
-from pnp.priors.rules import chosen_weights
+from pnp.priors.predenoising import without_grain, without_stripes
+from pnp.priors.rules import chosen_weights, widens_sigma
 from pnp.priors.total_variation import first_guess
 from pnp.runtime.devices import backward_dtype
 from pnp.terms import GradientStepPrior, Term
@@ -30,7 +29,6 @@ from pnp.terms.anchor import Anchor
 _START_ITERATIONS = 6
 _MARGINS = 0.02  # of λ: the weight that holds them to the guess
 _IMPULSE_SIGMAS = (0.025, 0.2)
-_LEFT, _LEAST_LEFT = 0.2, 0.003  # after denoising: of the noise, and of the contrast
 
 
 class GradientStep(Prior):
@@ -48,24 +46,23 @@ class GradientStep(Prior):
         return ("ir-vmila",) if impulses else ("auto",)
 
     def prepared(self, problem: InverseProblem, plan: Plan) -> InverseProblem:
-        """Grain and blocks go before a picture is enlarged, while they have the size that the
-        spectral prior knows. A solve would take them for strong white noise, and lose texture."""
-        settings, noise, samples = self.settings, problem.degradation.noise.map, problem.samples
+        """The spectral prior first removes the noise that a solve would take for white."""
+        settings, noise, data = self.settings, problem.degradation.noise.map, problem.data
         chosen = settings.literal or settings.strength or settings.sigma
-        if problem.task != "enlarge" or noise is None or chosen or settings.weights is not None:
+        if noise is None or chosen or settings.weights is not None or data.ndim != 4:
             return problem
-        potential = self._denoiser(samples.data.shape[1], samples.data.dtype).prior(0, 1).potential
-        dtype = backward_dtype(settings.precision, self.device)
-        learned = GradientStepPrior(potential, 0, 1, plan.grid, plan.halo, dtype, plan.shared)
-        step = self._described(problem, learned, noise, 1.0)
-        data = step.denoise(problem.filled(), step.sigma)
-        data = data if samples.missing is None else data.masked_fill_(samples.missing, 0)
-        share = min(math.hypot(_LEFT, _LEAST_LEFT / problem.level), 1.0)
-        left = data.new_ones(()) if problem.noise_left is None else problem.noise_left
-        samples = replace(samples, data=data, trust=None)
-        return replace(
-            problem, samples=samples, level=share * problem.level, noise_left=share * left
-        )
+
+        def denoised(y: Tensor) -> Tensor:
+            potential = self._denoiser(y.shape[1], y.dtype).prior(0, 1).potential
+            dtype = backward_dtype(settings.precision, self.device)
+            learned = GradientStepPrior(potential, 0, 1, plan.grid, plan.halo, dtype, plan.shared)
+            step = self._described(problem, learned, noise, 1.0)
+            return step.denoise(y, step.sigma)
+
+        if problem.task == "enlarge":
+            return without_grain(problem, denoised)
+        image = problem.task == "deblur" and problem.degradation.optics.operator is None
+        return without_stripes(problem, noise, denoised) if image else problem
 
     def regularise(self, problem: InverseProblem, plan: Plan) -> Regulariser:
         data = problem.data
@@ -120,11 +117,13 @@ class GradientStep(Prior):
     ) -> Callable[[], LastStep] | None:
         """With no blur, the pixels are as noisy as they came, though holes need a large σ. So does
         what a caller's operator leaves out."""
+        shape, settings = learned.potential.architecture, self.settings
         if problem.degradation.optics.operator is not None:
             return lambda: LastStep(learned.denoise, min(sigma, problem.level))
+        if shape is not None and shape.equivariant and widens_sigma(self, problem):
+            return lambda: LastStep(learned.denoise, sigma / 2)
         if problem.samples.blurred:
             return None
-        shape, settings = learned.potential.architecture, self.settings
         mapped = shape is not None and shape.takes_maps and problem.data.ndim == 4
         chosen = settings.literal or self.strength(problem) or self.sigma(problem)
         if problem.task == "inpaint" and mapped and not chosen:

@@ -12,8 +12,9 @@ from pnp.priors.base import Prior
 NOISE, PASSBAND = 0.03, 0.15
 _TRAINED = (1 / 255, 55 / 255)
 _LEAST_PASSBAND = 0.01
-# With no anchor, a smaller σ lets a long run drift into stripes.
-_UNANCHORED = {"deblur": 1.25, "enlarge": 1.5}
+# g takes any pattern far stronger than σ for the picture's own. With no anchor, a long run would
+# harden strong edges into jags and stripes, so σ is larger, and so is λσ².
+_UNANCHORED_SIGMA, _UNANCHORED_WEIGHT = 3.0, 2.2
 _OWN_OPERATOR = 0.75  # whose longer warm start and firmer anchor allow a smaller σ
 
 
@@ -39,9 +40,15 @@ def chosen_weights(
     strength, sigma = default_weights(rules, task, level, problem.passband, any_sigma)
     own = any_sigma and problem.degradation.optics.operator is not None
     asked = sigma * _OWN_OPERATOR if own else sigma
-    if any_sigma and prior.settings.literal and task in _UNANCHORED:
-        asked = max(
-            sigma, _UNANCHORED[task] * default_weights(rules, task, level, PASSBAND, True)[1]
-        )
+    if any_sigma and widens_sigma(prior, problem):
+        usual = default_weights(rules, task, level, PASSBAND, True)[1]
+        asked, strength = max(sigma, _UNANCHORED_SIGMA * usual), _UNANCHORED_WEIGHT * strength
     asked = prior.sigma(problem) or asked
     return prior.strength(problem) or strength * (problem.geometry.gain * sigma / asked) ** 2, asked
+
+
+def widens_sigma(prior: Prior, problem: InverseProblem) -> bool:
+    """Whether this is the papers' problem, which has no anchor, with λ and σ left to us."""
+    settings = prior.settings
+    chosen = settings.strength or settings.sigma
+    return settings.literal and not chosen and problem.task in ("deblur", "enlarge")

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pnp.errors import notes
 from pnp.estimation.samples import some_values
+from pnp.model.problem import InverseProblem
 from pnp.model.quantised import within_steps
 from pnp.model.stated import Stated
 from pnp.runtime.memory import peak_bytes
@@ -22,6 +23,7 @@ from pnp.solving.solve import Solve
 UNFINISHED = ("interrupted", "failed")
 _WORST_LAST = ("converged", "completed", "max_sweeps", "stopped", "stalled", *UNFINISHED)
 _CLEAN = 0.006  # of the contrast: less noise than this is not worth changing a known pixel for
+_WORTHWHILE = 0.1  # of the noise's power; half of it is 0.2 dB
 _POOR, _LOOSE = 1.6, 0.35  # of the fit
 _VISIBLE = 0.01  # of the contrast: a smaller residual harms no picture
 _STRAYS = 0.005  # the share of the residual that does not count
@@ -96,8 +98,9 @@ def _image(solve: Solve, stated: Stated) -> Tensor:
     own, frame, missing = problem.degradation, problem.geometry.frame, problem.samples.missing
     if amount > 1 and problem.samples.blurred:
         x = x.lerp(problem.interpolated(problem.geometry.operator.apply(x)), 1 - amount)
-    if problem.steps is not None and solve.effort.direct and amount <= 1 and stated.noise is None:
-        x = within_steps(x, problem.data, problem.steps)
+    if solve.effort.direct and amount <= 1 and stated.noise is None:
+        x = x if solve.prior.settings.sigma else _if_worthwhile(x, problem)
+        x = x if problem.steps is None else within_steps(x, problem.data, problem.steps)
     keeps_flux = own.keeps_flux and solve.settings.final_denoise
     if keeps_flux and not problem.samples.blurred and stated.noise is None:
         x = without_doubtful_detail(problem, x)
@@ -111,6 +114,15 @@ def _image(solve: Solve, stated: Stated) -> Tensor:
     if stated.bounds is not None:
         image.clamp_(*map(own.units.levels.to_unit, stated.bounds))
     return image
+
+
+def _if_worthwhile(x: Tensor, problem: InverseProblem) -> Tensor:
+    """A good denoiser lowers the squared error by the square of its step. Where that promises next
+    to nothing, a misreading would cost more, so x fades to the data. It is overwritten."""
+    missing = problem.samples.missing
+    data = problem.data if missing is None else x.where(missing, problem.data)
+    promised = x.sub_(data).norm().square() / x.numel() / problem.spread(data).square().mean()
+    return x.mul_((2 * promised / _WORTHWHILE - 1).clamp(0, 1)).add_(data)
 
 
 def _checked_fit(solve: Solve, stated: Stated) -> float:

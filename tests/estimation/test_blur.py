@@ -9,7 +9,7 @@ from PIL import Image
 from scipy import ndimage, signal
 
 from pnp.estimation.blind import grey_denoiser
-from pnp.estimation.blur import Estimate, estimate_blur, estimate_grid, taps
+from pnp.estimation.blur import Estimate, estimate, estimate_blur, estimate_grid, taps
 from pnp.estimation.blur.evidence import Spectrum
 from pnp.estimation.blur.plane import Plane
 from pnp.estimation.blur.poses import _Projection
@@ -218,3 +218,14 @@ def test_a_large_picture_is_read_where_edges_cross():
     assert any(
         abs(rows.start - 900) < 80 and abs(across.start - 600) < 80 for rows, across in windows
     )
+
+
+def test_a_free_kernel_that_is_a_soft_spot_is_sharpened_by_a_bounded_amount(monkeypatch):
+    oval = np.outer(*(signal.windows.gaussian(13, width) for width in (2.2, 1.6)))
+    oval = torch.tensor(oval / oval.sum()).float()
+    monkeypatch.setattr(estimate, "free_kernel", lambda *_: oval)
+    monkeypatch.setattr(estimate, "_price", lambda _: -1e3)
+    image = signal.fftconvolve(SCENE, oval, "same")[60:188, 160:288]
+    image = torch.tensor(np.round(255 * image) / 255).float()[None, None]
+    found = estimate_blur(image, 0.001, denoise=grey_denoiser(image.device))
+    assert found.name == "free" and np.abs(np.fft.fft2(found.kernel, (64, 64))).min() > 0.3

@@ -343,3 +343,32 @@ def test_grain_is_better_removed_before_enlarging_than_on_the_way(monkeypatch):
     monkeypatch.setattr(GradientStep, "prepared", lambda self, problem, plan: problem)
     on_the_way = pnp.restore(small, scale=2).image / 255
     assert psnr(before, clean) > psnr(on_the_way, clean)
+
+
+@pytest.mark.parametrize("shape", [(96, 1), (1, 96)])
+def test_stripes_are_not_sharpened_as_detail(shape, monkeypatch):
+    clean = skimage.data.camera()[90:186, 200:296] / 255
+    seen = quantised(blurred(clean) + np.random.default_rng(3).normal(0, 0.01, shape))
+    ours = pnp.restore(seen, kernel="gaussian:1.2").image / 255
+    monkeypatch.setattr(GradientStep, "prepared", lambda self, problem, plan: problem)
+    assert psnr(ours, clean) > psnr(pnp.restore(seen, kernel="gaussian:1.2").image / 255, clean) + 1
+    assert psnr(ours, clean) > psnr(seen / 255, clean) + 2
+
+
+@pytest.mark.parametrize(("quality", "changed"), [(97, False), (50, True)])
+def test_a_step_that_promises_next_to_nothing_is_not_taken(restore, quality, changed):
+    Image.fromarray(skimage.data.grass()[301:397, 203:299]).save("in.jpg", quality=quality)
+    restore("in.jpg", "out.png", kernel=None)
+    before, after = (np.array(Image.open(name)) / 255 for name in ("in.jpg", "out.png"))
+    assert (np.std(after - before) > 0.8 / 255) == changed
+
+
+@pytest.mark.slow
+def test_a_long_run_on_the_papers_problem_leaves_strong_edges_soft():
+    horse = Image.fromarray(quantised(0.1 + 0.8 * skimage.data.horse())).convert("RGB")
+    clean = np.array(horse.resize((48, 48), Image.Resampling.BILINEAR)) / 255
+    model = {"kernel": "gaussian:1.6", "noise": 0.03, "boundary": "periodic"}
+    seen = pnp.degrade(clean, **model)
+    usual = pnp.restore(seen, solver="gs-pnp", **model).image
+    long = pnp.restore(seen, solver="phila-v1", tol=0, max_sweeps=300, **model).image
+    assert psnr(long, clean) > psnr(usual, clean) - 0.15

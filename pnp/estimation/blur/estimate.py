@@ -17,7 +17,7 @@ from torch import Tensor
 
 from pnp.estimation.blur import taps
 from pnp.estimation.blur.evidence import SMALLEST_SIDE, Spectrum
-from pnp.estimation.blur.lens import best_lens
+from pnp.estimation.blur.lens import best_lens, with_core
 from pnp.estimation.blur.plane import Plane
 from pnp.estimation.blur.poses import turning_kernels
 from pnp.estimation.blur.pyramid import free_kernel
@@ -87,7 +87,12 @@ def estimate_blur(
     if (found := winner.estimate).name != "free" or found.doubt or denoise is None:
         return found
     regions = plane.regions(max(found.kernel.shape))
-    return replace(found, kernel=refined(regions, plane.contrast, found.kernel, limit, denoise))
+    kernel = refined(regions, plane.contrast, found.kernel, limit, denoise)
+    # Within its own error of a soft spot, it is a lens's softness, though not a round one.
+    if winner.spectrum and _unlike_a_spot(kernel) < 2 * _FREE_ERROR**2:
+        fit = winner.spectrum.fit(winner.spectrum.power(kernel.cpu().numpy()))
+        kernel = with_core(kernel, fit.floor)
+    return replace(found, kernel=kernel)
 
 
 def estimate_grid(
@@ -181,10 +186,14 @@ def _lead(trail: Trail, rival: _Winner, plane: Plane) -> float:
 
 def _price(free: Tensor) -> float:
     """A shake is a path. The more like a point or a soft spot a kernel is, the more it pays."""
+    return _LENS_PRICE + _SHAKE_PRICE / max(_unlike_a_spot(free), 1e-6)
+
+
+def _unlike_a_spot(free: Tensor) -> float:
+    """The share of its squared norm that neither a point nor a Gaussian explains."""
     widths = 0.1, *np.linspace(_SHARP_WIDTH, max(taps.widths(free)[0], _SHARP_WIDTH), 4)
     spots = (torch.from_numpy(load_kernel(f"gaussian:{width:.2f}")).to(free) for width in widths)
-    likeness = max(taps.likeness(free, spot) for spot in spots)
-    return _LENS_PRICE + _SHAKE_PRICE / max(1 - likeness**2, 1e-6)
+    return 1 - max(taps.likeness(free, spot) for spot in spots) ** 2
 
 
 def _too_large(kernel: Tensor, limit: int) -> str | None:

@@ -30,13 +30,17 @@ def best_lens(spectrum: Spectrum, free: Tensor, limit: int) -> tuple[float, str,
     soft, deviation = _best_size(spectrum, "gaussian", _WIDEST * width)
     disk, radius = _best_size(spectrum, "disk", min(2 * _WIDEST * width, limit / 2))
     evidence, name = soft.evidence, f"gaussian:{min(deviation, width):.2f}"
-    core = _CORE / (1 + (soft.floor / _QUIET) ** 2)
-    if disk.evidence - _DISK_PRICE > evidence:
+    if ringed := disk.evidence - _DISK_PRICE > evidence:
         evidence, name = disk.evidence - _DISK_PRICE, f"disk:{radius:.2f}"
-        core *= radius < _RINGED
     kernel = taps.centred(torch.from_numpy(load_kernel(name)).to(free), 0, limit)
-    kernel = kernel.lerp(taps.framed(kernel.new_ones(1, 1), kernel.shape), core)
+    kernel = kernel if ringed and radius >= _RINGED else with_core(kernel, soft.floor)
     return max(evidence, spectrum.evidence(_symmetric(free))), name, kernel
+
+
+def with_core(kernel: Tensor, floor: float) -> Tensor:
+    """With its share of light on the middle tap, in a picture whose finest noise is `floor`."""
+    core = _CORE / (1 + (floor / _QUIET) ** 2)
+    return kernel.lerp(taps.framed(kernel.new_ones(1, 1), kernel.shape), core)
 
 
 def _symmetric(kernel: Tensor) -> Tensor:
