@@ -1,7 +1,7 @@
 # The experiments of Porta, Rebegoldi and Sebastiani, "Block-coordinate Plug-And-Play Methods with
 # Armijo-like line-search for Image Restoration". `official` holds the paper's λ and σ, used with its
 # network. `paper` holds its PSNR and iterations for each block count, as means over Set3C. Runs end
-# at the paper's tolerance, but with the block counts in `onward` they go on to the solver's own.
+# at the paper's tolerance.
 version: 1
 solvers: [gs-pnp, phila-v1, phila-v2, phila-v3, phila-v4, phila-v5, phila-v6, phila-v7, phila-v8]
 blocks: [1, 2, 4]
@@ -17,7 +17,6 @@ quick:
 tasks:
   deblurring:
     options: {kernel: "gaussian:1.6", noise: 0.03}
-    onward: [1]
     official: {strength: 0.075, sigma: 0.054}
     paper:
       1:

@@ -157,9 +157,8 @@ def _read(
     points: bool,
     context: Tensor | None = None,
 ) -> Evidence:
-    soft = (
-        optics.psf is not None and optics.scale == 1 and optics.geometry(seen.data).passband < _SOFT
-    )
+    stated = optics.psf is not None and optics.scale == 1 and not optics.relative_error
+    soft = stated and optics.geometry(seen.data).passband < _SOFT
     blocks = observation.source.tabled / seen.units.span
     seen = replace(seen, reading=read_noise(seen, blocks, soft, context))
     sky = points or observation.source.sky

@@ -113,9 +113,12 @@ def _residual(
 
 def _count(marked: Tensor, reach: int) -> Tensor:
     """The marked samples within this reach of each, in its plane."""
-    side, x = 2 * reach + 1, F.pad(marked.reshape(-1, 1, *marked.shape[-2:]).float(), (reach,) * 4)
-    x = F.avg_pool2d(x, (side, 1), 1, divisor_override=1)
-    return F.avg_pool2d(x, (1, side), 1, divisor_override=1).view(marked.shape)
+    x = F.pad(marked.to(torch.uint8), (reach,) * 4)
+    for axis in (-2, -1):
+        x = sum(
+            (x.narrow(axis, i, marked.shape[axis]) for i in range(2 * reach + 1)), x.new_zeros(())
+        )
+    return x
 
 
 def _around(marked: Tensor, reach: int) -> Tensor:

@@ -38,14 +38,12 @@ def run(request: Request) -> Iterator[Table]:
     for task, entry in preset["tasks"].items():
         model = entry["options"] | {"boundary": "periodic"}
         common = {"weights": weights, "effort": "exact", "max_sweeps": preset["max_sweeps"]}
+        common["tol"] = preset["tolerance"]
         common |= entry["official"] if weights.startswith("gsdrunet") else {}
         runs, curves = {}, dict[str, Any]()
         for blocks, solver in itertools.product(preset["blocks"], preset["solvers"]):
             if blocks == 1 or solver != "gs-pnp":
-                tol = None if blocks in entry.get("onward", ()) else preset["tolerance"]
-                method = dict(
-                    common, solver=solver, blocks=blocks, tol=tol, device=str(request.device)
-                )
+                method = dict(common, solver=solver, blocks=blocks, device=str(request.device))
                 own = runs[blocks, solver] = [
                     evaluation.run(x, model, method) for x in images.values()
                 ]

@@ -229,3 +229,11 @@ def test_a_free_kernel_that_is_a_soft_spot_is_sharpened_by_a_bounded_amount(monk
     image = torch.tensor(np.round(255 * image) / 255).float()[None, None]
     found = estimate_blur(image, 0.001, denoise=grey_denoiser(image.device))
     assert found.name == "free" and np.abs(np.fft.fft2(found.kernel, (64, 64))).min() > 0.3
+
+
+def test_a_kernel_in_pieces_needs_more_evidence_than_a_path():
+    path = torch.zeros(21, 21)
+    path[0, 10] = path[20, 10] = 0.5
+    echo, path = path.clone(), (path + 1e-4 * (torch.arange(21) == 10)) / 1.0021
+    assert taps.detached(echo) == 0.5 and taps.detached(path) < 1e-6
+    assert estimate._price(echo) > estimate._price(path) + 15

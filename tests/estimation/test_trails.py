@@ -7,6 +7,7 @@ import torch
 from scipy import ndimage, signal
 
 from pnp.estimation.blur import estimate_blur, taps
+from pnp.estimation.blur.trails import common_trail
 from pnp.experiments.cases import shake_kernel
 
 SCENE = (skimage.data.camera()[40:280, 130:370] / 255) ** 2.2
@@ -35,3 +36,19 @@ def test_sharp_lamps_and_marks_that_repeat_on_a_sharp_scene_are_no_blur(mark):
     random = np.random.default_rng(5)
     drawn = signal.fftconvolve(lamps(random), mark, "same")
     assert found_in(0.3 * SCENE + drawn, random).name == "none"
+
+
+def test_light_print_on_a_dark_page_is_no_trail():
+    page = torch.tensor(1 - skimage.data.page()[:, :256] / 255).float()
+    assert estimate_blur(page[None, None], 0.003).name == "none"
+
+
+def test_the_corners_of_broad_lights_do_not_outvote_trails():
+    random, kernel = np.random.default_rng(0), shake_kernel(17, seed=0)
+    signs = np.zeros((240, 240))
+    for top, left in random.integers(10, 210, (8, 2)):
+        signs[top : top + 12, left : left + 22] = 3
+    light = signal.fftconvolve(0.05 * SCENE + signs + lamps(random), kernel, "valid")
+    image = torch.tensor(light.clip(0, 1) ** (1 / 2.2)).float()[None, None]
+    trail = common_trail(image, [np.s_[:, :]], 71)
+    assert trail.share > 0.75 and taps.likeness(trail.kernel, torch.tensor(kernel).float()) > 0.9

@@ -25,7 +25,7 @@ from pnp.estimation.blur.refine import Denoise, refined
 from pnp.estimation.blur.trails import Trail, common_trail
 from pnp.optics import load_kernel
 
-_LENS_PRICE, _SHAKE_PRICE = 5.0, 6.0  # in nats
+_LENS_PRICE, _SHAKE_PRICE, _PIECES_PRICE = 5.0, 6.0, 40.0  # in nats
 _TRAILS = 18.0  # the nats that a picture's marks are worth if all show one trail
 _LENS_ERROR, _FREE_ERROR = 0.12, 0.25  # a good free kernel has a cosine of 0.97 to the true one
 _FLAT = 1.3  # a picture with less contrast than this many times its noise shows no edges
@@ -174,19 +174,22 @@ def _contest(plane: Plane, limit: int, guess: Tensor | None) -> _Winner:
 
 
 def _lead(trail: Trail, rival: _Winner, plane: Plane) -> float:
-    """Marks that agree pay a kernel's price, but do not outweigh a spectrum that refutes it.
+    """Marks that agree pay a kernel's price, but do not outweigh a spectrum that refutes it. Those
+    that differ count against it, since print has the spectrum of its commonest letter.
     Clipped trails have sharp rims, so the picture is also judged without the marks."""
     assert rival.spectrum is not None
     point, rest = plane.values.new_ones(1, 1), replace(plane, valid=plane.valid & ~trail.drawn)
     spectra = (Spectrum(one, max(trail.kernel.shape), white=False) for one in (plane, rest))
     own = max(spectrum.evidence(trail.kernel) - spectrum.evidence(point) for spectrum in spectra)
-    own += _TRAILS * trail.share**4 - _price(trail.kernel)
+    own += _TRAILS * (4 * trail.share - 3) - _price(trail.kernel)
     return own - (rival.evidence - rival.spectrum.evidence(point))
 
 
 def _price(free: Tensor) -> float:
-    """A shake is a path. The more like a point or a soft spot a kernel is, the more it pays."""
-    return _LENS_PRICE + _SHAKE_PRICE / max(_unlike_a_spot(free), 1e-6)
+    """A shake is a path. A kernel pays the more, the more it is like a point or a soft spot, and
+    the more it is in pieces, as the echoes of a repeating scene are."""
+    spot = _SHAKE_PRICE / max(_unlike_a_spot(free), 1e-6)
+    return _LENS_PRICE + spot + _PIECES_PRICE * taps.detached(free)
 
 
 def _unlike_a_spot(free: Tensor) -> float:

@@ -25,7 +25,8 @@ _CORE, _QUIET = 0.5, 0.003  # noise bounds the sharpening too, so the core fades
 
 
 def best_lens(spectrum: Spectrum, free: Tensor, limit: int) -> tuple[float, str, Tensor]:
-    """Its evidence, formula and taps, for a picture whose edges propose the kernel `free`."""
+    """Its evidence, formula and taps, for a picture whose edges propose the kernel `free`.
+    A wide blur is the bolder claim, and pays a nat for each pixel of its deviation."""
     width = max(taps.widths(free)[0], 0.1)
     soft, deviation = _best_size(spectrum, "gaussian", _WIDEST * width)
     disk, radius = _best_size(spectrum, "disk", min(2 * _WIDEST * width, limit / 2))
@@ -34,7 +35,7 @@ def best_lens(spectrum: Spectrum, free: Tensor, limit: int) -> tuple[float, str,
         evidence, name = disk.evidence - _DISK_PRICE, f"disk:{radius:.2f}"
     kernel = taps.centred(torch.from_numpy(load_kernel(name)).to(free), 0, limit)
     kernel = kernel if ringed and radius >= _RINGED else with_core(kernel, soft.floor)
-    return max(evidence, spectrum.evidence(_symmetric(free))), name, kernel
+    return max(evidence, spectrum.evidence(_symmetric(free))) - width, name, kernel
 
 
 def with_core(kernel: Tensor, floor: float) -> Tensor:

@@ -74,6 +74,13 @@ def pruned(kernel: Tensor, faint: float) -> Tensor:
     return kernel / kernel.sum()
 
 
+def detached(kernel: Tensor) -> float:
+    """The share that lies apart from its largest piece."""
+    values = kernel.cpu().numpy()
+    labels = ndimage.label(values > 0, np.ones((3, 3)))[0]
+    return float(1 - np.bincount(labels.ravel(), values.ravel()).max() / values.sum())
+
+
 def enlarged(kernel: Tensor, factor: float) -> Tensor:
     """For an image `factor` times as large, with its centre of mass on the middle tap."""
     rows, columns = (

@@ -59,7 +59,8 @@ def common_trail(image: Tensor, windows: list[tuple[slice, slice]], limit: int) 
 
 def _marks(values: Tensor, taken: np.ndarray, limit: int, count: int) -> list[Tensor]:
     """The light of those that stand out most from their surroundings, each with a sum of 1.
-    Their pixels are noted in `taken`."""
+    Their pixels are noted in `taken`. The corner of a broad light stands out too, but is no darker
+    all round."""
     light = values.clamp_min(0).cpu().numpy() ** _GAMMA
     thin, reach = ndimage.white_tophat(light, _WIDEST), min(limit, _REACH)
     peaks = np.argwhere((thin == ndimage.maximum_filter(thin, 2 * _WIDEST + 1)) & (thin > 0))
@@ -73,7 +74,8 @@ def _marks(values: Tensor, taken: np.ndarray, limit: int, count: int) -> list[Te
         own = ndimage.binary_dilation(labels == labels[row - top, column - left], around)
         alone = own[1:-1, 1:-1].sum() == own.sum() and not taken[window][own].any()
         taken[window] |= own
-        if alone:
+        rim = ndimage.binary_dilation(own, around) & ~own
+        if alone and light[window][rim].max(initial=0) < light[row, column] - _FAINT * peak:
             mark = np.pad(thin[window] * own, [(0, 1 - side % 2) for side in own.shape])
             found.append(taps.centred(torch.from_numpy(mark / mark.sum()).to(values), 0, limit))
     return found
