@@ -60,7 +60,8 @@ def find_kernel(observation: Observation, optics: Optics, stated: Stated) -> Fou
     cells = cells / cells.sum((1, 2), keepdims=True)
     psf = Kernel(cells.reshape(*optics.grid, *cells.shape[1:]), found.relative_error)
     facts = kernel_facts(Kernel(kernel.numpy(), found.relative_error), found.name)
-    return replace(optics, psf=psf, unknown=False, name=""), facts
+    plain = found.name == "none" and optics.scale != 1 and guess is None
+    return replace(optics, psf=None if plain else psf, unknown=False, name=""), facts
 
 
 def kernel_facts(kernel: Kernel, shape: str) -> dict[str, Any]:

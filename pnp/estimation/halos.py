@@ -22,14 +22,13 @@ def sharpening(image: Tensor) -> float:
 
 
 def unsharpened(x: Tensor, amount: float) -> Tensor:
-    """The inverse of x + amount·(x − Gx), by its series, where G is a Gaussian of one pixel."""
-    line = torch.arange(-3.0, 4, device=x.device).square().div(-2).softmax(0).to(x)
+    """With the finest detail lowered as far as an unsharp mask of this amount raises it. That is
+    the detail which enlarging sharpens. A wider filter would leave a haze round hard edges."""
+    side = amount / (1 + amount) / 4
 
-    def invert(planes: Tensor) -> Tensor:
-        given = y = planes.reshape(-1, 1, *planes.shape[-2:])
-        for _ in range(6):
-            y = F.conv2d(F.pad(y, (3, 3, 3, 3), mode="replicate"), line.view(1, 1, 7, 1))
-            y = F.conv2d(y, line.view(1, 1, 1, 7)).mul_(amount).add_(given).div_(1 + amount)
-        return y.view(planes.shape)
+    def smooth(planes: Tensor) -> Tensor:
+        y = F.pad(planes.reshape(-1, 1, *planes.shape[-2:]), (1, 1, 1, 1), mode="replicate")
+        y = y[..., 1:-1].add(y.diff(2, -1), alpha=side)
+        return y[..., 1:-1, :].add(y.diff(2, -2), alpha=side).view(planes.shape)
 
-    return by_planes(invert, x)
+    return by_planes(smooth, x)

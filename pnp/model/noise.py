@@ -22,6 +22,7 @@ from pnp.terms.curves import Stabiliser
 from pnp.terms.likelihood import Likelihood
 
 LEAST_LEVEL = 0.002  # of the contrast: no blur is known well enough to trust the data further
+_STEEPEST, _GRADES = 3, 8
 
 
 class Reading(NamedTuple):
@@ -96,6 +97,14 @@ class NoiseMap(NamedTuple):
         *directions, colour = np.exp(2 * self.spectrum.reshape(-1, 4)[1:3]).mean(0).tolist()
         most, usual = (max(own, (own + colour) / 2) ** 0.5 for own in sorted(directions)[:0:-1])
         return most, usual
+
+    def graded(self) -> NoiseMap:
+        """With no cell far below its neighbours. A prior's step is about σ²/σ′ where a level σ
+        lies beside a lower σ′, and so has no bound beside a clean cell."""
+        cells = torch.from_numpy(self.deviations)[None]
+        for _ in range(_GRADES):
+            cells = cells.maximum(F.max_pool2d(cells, 3, 1, 1) / _STEEPEST)
+        return self._replace(deviations=cells[0].numpy())
 
     def beside(self, data: Tensor) -> Tensor:
         """H×W."""

@@ -15,6 +15,7 @@ from pnp.operators.box import Box
 from pnp.operators.fourier import fast_length, filtered
 
 _STIFFEST = 12.0  # of step·AᵀA in the preconditioner, whose errors grow with it
+_LEAST_PASSED = 0.3  # a blur passes more at the borders than its spectrum says
 _CHUNK = 64  # rows of a band that are held as one dense matrix
 
 
@@ -107,7 +108,6 @@ class Reduction(Operator):
         self.input_shape = shape if blur is None else blur.input_shape
         self.frame = Box.whole(shape) if blur is None else blur.frame
         self._rows, self._columns = map(_Band, shape, reduced)
-        self._smoothing = None if blur is None else self._without_sampling(blur)
         self._powers: dict[object, Tensor] = {}
 
     def apply(self, x: Tensor) -> Tensor:
@@ -118,25 +118,25 @@ class Reduction(Operator):
         return x if self.blur is None else self.blur.adjoint(x)
 
     def solve(self, rhs: Tensor, step: float | Tensor) -> Tensor:
-        """After a blur little is aliased, so AᵀA is nearly a convolution. Without one AAᵀ is, which
-        gives the inverse's square root; its square is positive however rough that root may be."""
-        if self._smoothing is not None:
-            return self._smoothing.solve(rhs, step / (self._rows.factor * self._columns.factor))
+        """AAᵀ is nearly a convolution, which gives the inverse's square root. Its square is
+        positive however rough that root may be, and moves nothing that the data do not see."""
         count = self._rows.count, self._columns.count
         grid = fast_length(count[0] + 4), fast_length(count[1] + 4)
         if (key := (rhs.device, rhs.dtype)) not in self._powers:
             down = self._rows.power(np.fft.fftfreq(grid[0]))
             across = self._columns.power(np.fft.rfftfreq(grid[1]))
-            self._powers[key] = torch.from_numpy(np.outer(down, across)).to(rhs)
+            power = np.outer(down, across) * self._passed(grid)
+            self._powers[key] = torch.from_numpy(power).to(rhs)
         power = self._powers[key]
         step = (_STIFFEST / power.max()).clamp_max(step)
         gain = (1 - (1 + step * power).rsqrt()) / power
         floor = 0.1 / (1 + step * power.max())
 
         def root(x: Tensor) -> Tensor:
-            return x - self._up(Box.whole(count).of(filtered(self._down(x), gain, grid)))
+            seen = by_planes(lambda y: Box.whole(count).of(filtered(y, gain, grid)), self.apply(x))
+            return x - self.adjoint(seen)
 
-        return by_planes(lambda x: root(root(x)).add_(x * floor).div_(1 + floor), rhs)
+        return root(root(rhs)).add_(rhs * floor).div_(1 + floor)
 
     def norm_bound(self, like: Tensor) -> float:
         before = 1.0 if self.blur is None else self.blur.norm_bound(like)
@@ -148,11 +148,17 @@ class Reduction(Operator):
     def _up(self, y: Tensor) -> Tensor:
         return self._rows.adjoint(self._columns.adjoint(y, -1), -2)
 
-    def _without_sampling(self, blur: Blur) -> Blur:
-        """The blur and the bicubic filter as one kernel."""
-        kernel = blur.kernel.numpy()
-        for axis, band in ((-2, self._rows), (-1, self._columns)):
-            reach = int(2 * band.factor)
-            line = cubic(np.arange(-reach, reach + 1) / band.factor)
-            kernel = np.apply_along_axis(np.convolve, axis, kernel, line / line.sum())
-        return Blur(kernel, blur.input_shape, 1, "open", per=blur.per, margins=(0, 0))
+    def _passed(self, grid: tuple[int, int]) -> np.ndarray | float:
+        """The blur's power on the reduced image's half spectrum, in its sharpest channel."""
+        if self.blur is None:
+            return 1.0
+        kernel = self.blur.kernel.numpy()
+        down, across = (
+            np.exp(-2j * np.pi / band.factor * np.outer(frequencies, np.arange(taps)))
+            for band, frequencies, taps in (
+                (self._rows, np.fft.fftfreq(grid[0]), kernel.shape[-2]),
+                (self._columns, np.fft.rfftfreq(grid[1]), kernel.shape[-1]),
+            )
+        )
+        power = abs(down @ kernel.reshape(-1, *kernel.shape[-2:]) @ across.T) ** 2
+        return power.max(0).clip(_LEAST_PASSED)

@@ -14,13 +14,13 @@ from pnp.errors import InputError
 from pnp.model.noise import NoiseMap, beside
 from pnp.model.optics import Geometry
 from pnp.model.problem import InverseProblem
-from pnp.networks.cards import bundled_name, load_spectral_prior, relative_card
+from pnp.networks.cards import Rules, bundled_name, load_spectral_prior, relative_card
 from pnp.networks.native import winograd
 from pnp.networks.potential import Potential
 from pnp.operators.conjugate import solve_in_place
 from pnp.priors.base import LastStep, Prior, PriorSettings, Regulariser
 from pnp.priors.predenoising import without_grain, without_stripes
-from pnp.priors.rules import chosen_weights, widens_sigma
+from pnp.priors.rules import chosen_weights, is_unanchored, last_sigma
 from pnp.priors.total_variation import first_guess
 from pnp.runtime.devices import backward_dtype
 from pnp.terms import GradientStepPrior, Term
@@ -48,8 +48,7 @@ class GradientStep(Prior):
     def prepared(self, problem: InverseProblem, plan: Plan) -> InverseProblem:
         """The spectral prior first removes the noise that a solve would take for white."""
         settings, noise, data = self.settings, problem.degradation.noise.map, problem.data
-        chosen = settings.literal or settings.strength or settings.sigma
-        if noise is None or chosen or settings.weights is not None or data.ndim != 4:
+        if noise is None or settings.literal or settings.weights is not None or data.ndim != 4:
             return problem
 
         def denoised(y: Tensor) -> Tensor:
@@ -59,7 +58,7 @@ class GradientStep(Prior):
             step = self._described(problem, learned, noise, 1.0)
             return step.denoise(y, step.sigma)
 
-        if problem.task == "enlarge":
+        if problem.task == "enlarge" and not (settings.strength or settings.sigma):
             return without_grain(problem, denoised)
         image = problem.task == "deblur" and problem.degradation.optics.operator is None
         return without_stripes(problem, noise, denoised) if image else problem
@@ -120,8 +119,10 @@ class GradientStep(Prior):
         shape, settings = learned.potential.architecture, self.settings
         if problem.degradation.optics.operator is not None:
             return lambda: LastStep(learned.denoise, min(sigma, problem.level))
-        if shape is not None and shape.equivariant and widens_sigma(self, problem):
-            return lambda: LastStep(learned.denoise, sigma / 2)
+        if shape is not None and shape.equivariant and is_unanchored(self, problem):
+            most = last_sigma(self._rules(problem), problem)
+            if sigma > most:
+                return lambda: LastStep(learned.denoise, most)
         if problem.samples.blurred:
             return None
         mapped = shape is not None and shape.takes_maps and problem.data.ndim == 4
@@ -149,7 +150,7 @@ class GradientStep(Prior):
     ) -> LastStep:
         """The bundled priors have a form that also takes the noise's spectrum."""
         x = problem.data
-        sigma = noise.beside(x)[None, None] * factor
+        sigma = noise.graded().beside(x)[None, None] * factor
         sigma = sigma if problem.noise_left is None else sigma.mul_(problem.noise_left)
         if self.settings.weights is None:
             spectral = load_spectral_prior(bundled_name(x.shape[1]), x.device, x.dtype)
@@ -171,9 +172,13 @@ class GradientStep(Prior):
             noise, (least, most) = max(problem.impulses.noise, 5e-4), _IMPULSE_SIGMAS
             sigma = self.sigma(problem) or min(max(2 * noise, least), most)
             return self.strength(problem) or 0.55 * (noise / sigma) ** 2, sigma
-        shape = denoiser.prior(0, 1).potential.architecture
-        rules = denoiser.rules or relative_card(shape)["defaults"]
+        shape, rules = denoiser.prior(0, 1).potential.architecture, self._rules(problem)
         return chosen_weights(self, rules, problem, shape is not None and shape.equivariant)
+
+    def _rules(self, problem: InverseProblem) -> Rules:
+        denoiser = self._denoiser(problem.blank().shape[1], problem.data.dtype)
+        shape = denoiser.prior(0, 1).potential.architecture
+        return denoiser.rules or relative_card(shape)["defaults"]
 
     def _denoiser(self, channels: int, dtype: torch.dtype) -> Denoiser:
         """A caller's own stays on its device, and keeps its type."""

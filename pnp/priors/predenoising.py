@@ -22,9 +22,9 @@ _EVEN = 0.85  # a spectrum this alike in all directions is not worth a pass of t
 def without_grain(problem: InverseProblem, denoised: Callable[[Tensor], Tensor]) -> InverseProblem:
     """Grain and blocks go before a picture is enlarged, while they have their own size."""
     share = min(math.hypot(_LEFT, _LEAST_LEFT / problem.level), 1.0)
-    left = problem.data.new_ones(()) if problem.noise_left is None else problem.noise_left
-    problem = _with_data(problem, denoised(problem.filled()), share * problem.level)
-    return replace(problem, samples=replace(problem.samples, trust=None), noise_left=share * left)
+    problem = _with_data(problem, denoised(problem.filled()), share)
+    samples = replace(problem.samples, trust=None)
+    return replace(problem, samples=samples, level=share * problem.level)
 
 
 def without_stripes(
@@ -44,11 +44,12 @@ def without_stripes(
 
     clean = denoised(data := problem.filled())
     clean += opponent(by_planes(clipped, opponent(data - clean)), inverse=True)
-    error = problem.degradation.kernel_error.level
-    return _with_data(problem, clean, math.hypot(white, error) / problem.geometry.gain)
+    return _with_data(problem, clean, (usual / most) ** 0.5)  # some are left, so the level stays
 
 
-def _with_data(problem: InverseProblem, data: Tensor, level: float) -> InverseProblem:
-    missing = problem.samples.missing
+def _with_data(problem: InverseProblem, data: Tensor, share: float) -> InverseProblem:
+    """They have this share of the noise."""
+    missing, left = problem.samples.missing, problem.noise_left
     data = data if missing is None else data.masked_fill_(missing, 0)
-    return replace(problem, samples=replace(problem.samples, data=data), level=level)
+    left = share * (data.new_ones(()) if left is None else left)
+    return replace(problem, samples=replace(problem.samples, data=data), noise_left=left)

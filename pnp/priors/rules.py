@@ -5,6 +5,8 @@ A card gives, for each kind of task, [c, p, q] such that the value is c·(ν/0.0
 
 from __future__ import annotations
 
+import numpy as np
+
 from pnp.model.problem import InverseProblem
 from pnp.networks.cards import Rules
 from pnp.priors.base import Prior
@@ -13,8 +15,8 @@ NOISE, PASSBAND = 0.03, 0.15
 _TRAINED = (1 / 255, 55 / 255)
 _LEAST_PASSBAND = 0.01
 # g takes any pattern far stronger than σ for the picture's own. With no anchor, a long run would
-# harden strong edges into jags and stripes, so σ is larger, and so is λσ².
-_UNANCHORED_SIGMA, _UNANCHORED_WEIGHT = 3.0, 2.2
+# harden strong edges into jags and stripes, so σ is larger, and λσ² grows with it.
+_WIDER, _HEAVIER = (1.25, 3.0), (1.0, 2.2)
 _OWN_OPERATOR = 0.75  # whose longer warm start and firmer anchor allow a smaller σ
 
 
@@ -40,15 +42,23 @@ def chosen_weights(
     strength, sigma = default_weights(rules, task, level, problem.passband, any_sigma)
     own = any_sigma and problem.degradation.optics.operator is not None
     asked = sigma * _OWN_OPERATOR if own else sigma
-    if any_sigma and widens_sigma(prior, problem):
+    if any_sigma and is_unanchored(prior, problem):
         usual = default_weights(rules, task, level, PASSBAND, True)[1]
-        asked, strength = max(sigma, _UNANCHORED_SIGMA * usual), _UNANCHORED_WEIGHT * strength
+        asked = prior.sigma(problem) or max(sigma, _WIDER[-1] * usual)
+        strength *= float(np.interp(asked / usual, _WIDER, _HEAVIER))
     asked = prior.sigma(problem) or asked
     return prior.strength(problem) or strength * (problem.geometry.gain * sigma / asked) ** 2, asked
 
 
-def widens_sigma(prior: Prior, problem: InverseProblem) -> bool:
-    """Whether this is the papers' problem, which has no anchor, with λ and σ left to us."""
-    settings = prior.settings
-    chosen = settings.strength or settings.sigma
-    return settings.literal and not chosen and problem.task in ("deblur", "enlarge")
+def is_unanchored(prior: Prior, problem: InverseProblem) -> bool:
+    """Whether this is the papers' problem."""
+    return prior.settings.literal and problem.task in ("deblur", "enlarge")
+
+
+def last_sigma(rules: Rules, problem: InverseProblem) -> float:
+    """The most for the last denoising step of such a problem."""
+    own, usual = (
+        default_weights(rules, problem.task, problem.level, passband, True)[1]
+        for passband in (problem.passband, PASSBAND)
+    )
+    return max(own, _WIDER[-1] * usual) / 2

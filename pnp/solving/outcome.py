@@ -98,16 +98,19 @@ def _image(solve: Solve, stated: Stated) -> Tensor:
     own, frame, missing = problem.degradation, problem.geometry.frame, problem.samples.missing
     if amount > 1 and problem.samples.blurred:
         x = x.lerp(problem.interpolated(problem.geometry.operator.apply(x)), 1 - amount)
-    if solve.effort.direct and amount <= 1 and stated.noise is None:
-        x = x if solve.prior.settings.sigma else _if_worthwhile(x, problem)
-        x = x if problem.steps is None else within_steps(x, problem.data, problem.steps)
+    ours = solve.effort.direct and amount <= 1 and stated.noise is None
+    share = _worthwhile(x, problem) if ours and not solve.prior.settings.sigma else 1.0
+    if ours and problem.steps is not None:
+        x = within_steps(x, problem.data, problem.steps)
     keeps_flux = own.keeps_flux and solve.settings.final_denoise
     if keeps_flux and not problem.samples.blurred and stated.noise is None:
         x = without_doubtful_detail(problem, x)
     lost, x = lost_light(problem, x) if keeps_flux else None, frame.of(x)
     x = x if lost is None else solve.objective.bounds.project_(lost.add_(x))
     if problem.task == "inpaint" and stated.noise is None and problem.level < _CLEAN:
-        x = problem.data if missing is None else x.where(missing, problem.data)
+        share = 0.0
+    if share < 1:
+        x = (problem.data if missing is None else x.where(missing, problem.data)).lerp(x, share)
     image = own.units.outwards(x)
     if (overlaid := own.validity.overlaid) is not None and problem.overlay is not None:
         image[overlaid.expand_as(image)] = problem.overlay
@@ -116,13 +119,14 @@ def _image(solve: Solve, stated: Stated) -> Tensor:
     return image
 
 
-def _if_worthwhile(x: Tensor, problem: InverseProblem) -> Tensor:
-    """A good denoiser lowers the squared error by the square of its step. Where that promises next
-    to nothing, a misreading would cost more, so x fades to the data. It is overwritten."""
-    missing = problem.samples.missing
-    data = problem.data if missing is None else x.where(missing, problem.data)
-    promised = x.sub_(data).norm().square() / x.numel() / problem.spread(data).square().mean()
-    return x.mul_((2 * promised / _WORTHWHILE - 1).clamp(0, 1)).add_(data)
+def _worthwhile(x: Tensor, problem: InverseProblem) -> float:
+    """The share of the step to x that is taken. A good denoiser lowers the squared error by the
+    square of its step. Where that promises next to nothing, a misreading would cost more."""
+    step, noise = x - problem.data, problem.spread(x).expand_as(x)
+    if (missing := problem.samples.missing) is not None:
+        step, noise = step.masked_fill_(missing, 0), noise.masked_fill(missing, 0)
+    promised = float(step.norm() / noise.norm()) ** 2
+    return min(max(2 * promised / _WORTHWHILE - 1, 0.0), 1.0)
 
 
 def _checked_fit(solve: Solve, stated: Stated) -> float:

@@ -95,7 +95,8 @@ def _trust(data: Tensor, degradation: Degradation) -> Tensor | None:
 def _without_glare(problem: InverseProblem) -> InverseProblem:
     """Lamps are painted into the guess, and the pixels in their glare are not trusted."""
     samples, operator = problem.samples, problem.samples.masked_operator
-    if samples.clipped is None or problem.degradation.optics.psf is None or not operator.planar:
+    optics = problem.degradation.optics  # a reduction's negative taps make the search diverge
+    if samples.clipped is None or optics.psf is None or optics.scale != 1 or not operator.planar:
         return problem
     lights = find_lights(operator, samples.data, samples.clipped, problem.guess(), problem.level)
     missing = either(lights.glare, samples.missing)

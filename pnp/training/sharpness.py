@@ -3,7 +3,8 @@
     python -m pnp.training.sharpness IMAGES FILE
 
 Each scene is reduced in some way, and perhaps sharpened. The label is the amount of unsharp masking
-whose removal brings it nearest to a bicubic reduction, which is what `--scale` assumes.
+whose removal brings it nearest to a bicubic reduction, which is what `--scale` assumes. A FILE that
+exists is trained on, at a lower rate.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from PIL import Image
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 
 from pnp.estimation.halos import unsharpened
 from pnp.networks.sharpness import Sharpness
@@ -25,7 +26,7 @@ from pnp.training.chain import between, degrade, smooth
 from pnp.training.optimizer import Optimizer
 from pnp.training.reader import load_photographs
 
-_SIDE, _BATCH, _RATE = 44, 32, 0.01
+_SIDE, _BATCH, _RATE, _LEAN = 44, 32, 0.01, 0.45
 _AMOUNTS = (0, 0.1, 0.2, 0.35, 0.5, 0.7, 1, 1.4)
 _METHODS = {"BICUBIC": 0.45, "LANCZOS": 0.12, "BILINEAR": 0.08, "BOX": 0.12, "NEAREST": 0.23}
 
@@ -48,17 +49,20 @@ def example(photographs: Sequence[Image.Image], random: Generator) -> tuple[np.n
 
 
 def train(images: Path, file: Path, examples: int, steps: int) -> None:
-    random, photographs = np.random.default_rng(0), load_photographs(images)
+    random, photographs = np.random.default_rng(), load_photographs(images)
     drawn = zip(*(example(photographs, random) for _ in range(examples)), strict=True)
     pictures, labels = (torch.tensor(np.array(part, np.float32)) for part in drawn)
     optimizer = Optimizer(network := Sharpness(), True, 0.01)
+    if resumed := file.exists():
+        network.load_state_dict(load_file(file))
     for step in range(steps):
         picks = torch.randint(examples, (_BATCH,))
         batch = pictures[picks, None].rot90(step % 4, (2, 3)) * (-1) ** (step // 4)
         answers, wanted = network(batch), labels[picks]
-        # The median leaves a picture alone unless it is more likely hard than not.
-        (answers - wanted).where(wanted > 0, answers.relu()).abs().mean().backward()
-        optimizer.step(step, _RATE * min((step + 1) / 50, 1 - step / steps))
+        # Too little makes a result worse than bicubic, and too much only costs a part of its gain.
+        error = (answers - wanted).where(wanted > 0, answers.relu())
+        (error.abs() - _LEAN * error).mean().backward()
+        optimizer.step(step, _RATE / (1 + 4 * resumed) * min((step + 1) / 50, 1 - step / steps))
         network.zero_grad()
     save_file({name: t.half().contiguous() for name, t in network.state_dict().items()}, file)
 

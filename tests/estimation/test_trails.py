@@ -52,3 +52,11 @@ def test_the_corners_of_broad_lights_do_not_outvote_trails():
     image = torch.tensor(light.clip(0, 1) ** (1 / 2.2)).float()[None, None]
     trail = common_trail(image, [np.s_[:, :]], 71)
     assert trail.share > 0.75 and taps.likeness(trail.kernel, torch.tensor(kernel).float()) > 0.9
+
+
+def test_copies_of_one_sign_on_a_dark_screen_are_no_trails():
+    places = np.zeros((200, 200))
+    places[20:190:32, 20:190:24] = 0.8
+    ring = abs(np.hypot(*np.mgrid[-8:9, -8:9] * [[[1]], [[1.6]]]) - 6.5) < 1
+    screen = torch.tensor(0.1 + signal.fftconvolve(places, ring, "same")).float()[None, None]
+    assert common_trail(screen, [np.s_[:, :]], 61) is None

@@ -372,3 +372,48 @@ def test_a_long_run_on_the_papers_problem_leaves_strong_edges_soft():
     usual = pnp.restore(seen, solver="gs-pnp", **model).image
     long = pnp.restore(seen, solver="phila-v1", tol=0, max_sweeps=300, **model).image
     assert psnr(long, clean) > psnr(usual, clean) - 0.15
+
+
+def test_a_clean_fine_pattern_amid_noise_does_not_blow_up():
+    clean = skimage.data.camera()[60:188, 160:288] / 255
+    seen = clean + 0.03 * np.random.default_rng(0).standard_normal(clean.shape)
+    seen[32:96, 32:96] = clean[32:96, 32:96] = 0.1 + 0.8 * (np.arange(64) % 2)
+    assert psnr(pnp.restore(seen).image, clean) > psnr(seen, clean) + 2
+
+
+def test_a_small_opaque_part_is_denoised(restore):
+    clean, alpha = SCENE[40:200, 140:300], np.pad(np.full((32, 32), 1.0), 64)
+    seen = clean + 0.05 * np.random.default_rng(0).standard_normal(clean.shape)
+    Image.fromarray(quantised(np.dstack([seen, alpha]))).save("in.png")
+    restore("in.png", "out.png", kernel=None)
+    after, part = np.array(Image.open("out.png"))[..., :3] / 255, alpha > 0
+    assert psnr(after[part], clean[part]) > psnr(seen[part], clean[part]) + 3
+
+
+def test_clean_bars_in_floats_are_left_alone():
+    bars = np.tile(np.random.default_rng(1).random(128), (128, 1))
+    assert psnr(pnp.restore(bars).image + 1e-6, bars) > 45
+
+
+@pytest.mark.parametrize("name", ["strength", "sigma"])
+def test_a_reported_weight_gives_the_same_result_on_the_papers_problem(name):
+    model = {"kernel": "gaussian:1.2", "noise": 0.01, "boundary": "periodic", "max_sweeps": 2}
+    first = pnp.restore(blurred(CLEAN), **model)
+    again = pnp.restore(blurred(CLEAN), **model, **{name: first.report[name]})
+    np.testing.assert_allclose(again.image, first.image, atol=1e-3)
+
+
+@pytest.mark.parametrize(("kernel", "scale"), [("auto", 2), ("gaussian:0.5", 2.5)])
+def test_pure_white_is_no_glare_when_enlarging(kernel, scale):
+    horse = Image.fromarray(quantised(1.0 * skimage.data.horse()))
+    small = np.array(horse.resize((48, 48)))
+    large = pnp.restore(small, kernel=kernel, scale=scale).image
+    assert psnr(np.array(Image.fromarray(large).resize((48, 48))) / 255, small / 255) > 29
+
+
+def test_a_narrow_kernel_goes_with_a_fractional_scale():
+    model = {"kernel": "gaussian:0.6", "scale": 2.5, "noise": 0.002}
+    clean = SCENE[60:140, 170:250, 1]
+    small = pnp.degrade(clean, **model)
+    plain = np.array(Image.fromarray(small.astype("f4")).resize((80, 80)))
+    assert psnr(pnp.restore(small, **model).image, clean) > psnr(plain, clean)
