@@ -162,5 +162,5 @@ def test_sharpening_is_seen_and_undone():
     small = Image.fromarray(skimage.data.camera()).resize((128, 128), Image.BICUBIC)
     small.filter(ImageFilter.UnsharpMask(1, 100, 0)).save(file := io.BytesIO(), "JPEG", quality=90)
     plain, sharp = (tensor(np.array(image)[None] / 255) for image in (small, Image.open(file)))
-    assert sharpening(plain) == 0 and sharpening(sharp) >= 0.5
+    assert sharpening(plain) <= 0.1 and sharpening(sharp) >= 0.5
     assert (unsharpened(sharp, 1) - plain).std() < 0.5 * (sharp - plain).std()

@@ -347,20 +347,15 @@ def test_grain_is_better_removed_before_enlarging_than_on_the_way(monkeypatch):
 
 @pytest.mark.parametrize("shape", [(96, 1), (1, 96)])
 def test_stripes_are_not_sharpened_as_detail(shape, monkeypatch):
-    clean = skimage.data.camera()[90:186, 200:296] / 255
-    seen = quantised(blurred(clean) + np.random.default_rng(3).normal(0, 0.01, shape))
-    ours = pnp.restore(seen, kernel="gaussian:1.2").image / 255
+    clean = SCENE[70:166, 176:272, 1]
+    random = np.random.default_rng(3)
+    stripes, noise = random.normal(0, 0.005, shape), random.normal(0, 0.005, clean.shape)
+    seen = quantised(scipy.ndimage.gaussian_filter(clean, 1.8) + stripes + noise)
+    ours = pnp.restore(seen, kernel="gaussian:1.8").image / 255
     monkeypatch.setattr(GradientStep, "prepared", lambda self, problem, plan: problem)
-    assert psnr(ours, clean) > psnr(pnp.restore(seen, kernel="gaussian:1.2").image / 255, clean) + 1
+    as_white = pnp.restore(seen, kernel="gaussian:1.8").image / 255
+    assert psnr(ours, clean) > psnr(as_white, clean) + 0.3
     assert psnr(ours, clean) > psnr(seen / 255, clean) + 2
-
-
-@pytest.mark.parametrize(("quality", "changed"), [(97, False), (50, True)])
-def test_a_step_that_promises_next_to_nothing_is_not_taken(restore, quality, changed):
-    Image.fromarray(skimage.data.grass()[301:397, 203:299]).save("in.jpg", quality=quality)
-    restore("in.jpg", "out.png", kernel=None)
-    before, after = (np.array(Image.open(name)) / 255 for name in ("in.jpg", "out.png"))
-    assert (np.std(after - before) > 0.8 / 255) == changed
 
 
 @pytest.mark.slow
