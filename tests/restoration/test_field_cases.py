@@ -10,7 +10,7 @@ import scipy.io
 import scipy.ndimage
 import skimage.data
 import tifffile
-from PIL import Image, ImageCms, ImageOps
+from PIL import Image, ImageCms, ImageDraw, ImageOps
 from skimage.registration import phase_cross_correlation
 
 import pnp
@@ -412,3 +412,15 @@ def test_a_narrow_kernel_goes_with_a_fractional_scale():
     small = pnp.degrade(clean, **model)
     plain = np.array(Image.fromarray(small.astype("f4")).resize((80, 80)))
     assert psnr(pnp.restore(small, **model).image, clean) > psnr(plain, clean)
+
+
+def test_an_exact_kernel_is_kept_on_a_drawing_on_pure_white():
+    random, kernel = np.random.default_rng(0), shake_kernel(9, seed=2)
+    pen = ImageDraw.Draw(page := Image.new("L", (96, 96), 255))
+    for ends in random.integers(96, size=(14, 4)).tolist():
+        pen.line(ends, 0)
+    clean = np.array(page) / 255
+    seen = quantised(blurred(clean, kernel, 0))
+    result = pnp.restore(seen, kernel=kernel, effort="quick")
+    assert result.report["kernel_size"] == 1
+    assert psnr(result.image / 255, clean) > psnr(seen / 255, clean) + 6

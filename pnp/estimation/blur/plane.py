@@ -13,7 +13,7 @@ from torch import Tensor
 from pnp.operators.opponent import LUMA
 
 _CLIPPED, _DARK, _LAMP = 0.985, 0.6, 16
-_PAPER = 0.3  # a picture with more white than this is a page, and its white is no lost light
+PAPER = 0.3  # a picture with more white than this is a page, and its white is no lost light
 PIXELS = 700_000
 _REGION, _REGION_TO_KERNEL, _CELLS = 320, 4, 8
 
@@ -37,7 +37,7 @@ class Plane:
             lost |= missing.reshape(-1, *lost.shape).any(0)
         brightest = planes.amax(0).masked_fill_(lost, 0)
         clipped = brightest >= _CLIPPED * brightest.max().clamp_min(1)
-        clipped &= clipped.count_nonzero() < _PAPER * clipped.numel()
+        clipped &= clipped.count_nonzero() < PAPER * clipped.numel()
         lost |= _lamps(brightest, clipped)
         return Plane(_filled(values, lost), ~(lost | clipped), noise * math.hypot(*mix))
 
