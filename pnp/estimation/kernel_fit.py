@@ -11,7 +11,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pnp.errors import notes
-from pnp.estimation.blur.plane import PAPER
 from pnp.estimation.gamma import light_advantage
 from pnp.estimation.halos import sharpening
 from pnp.estimation.mismatch import Mismatch, find_mismatch, resized_kernel
@@ -69,7 +68,7 @@ def with_kernel_fit(
 
 def _avoided(validity: Validity) -> Tensor | None:
     missing, clipped = in_any_plane(validity.missing), in_any_plane(validity.clipped)
-    if clipped is None or clipped.count_nonzero() > PAPER * clipped.numel():
+    if clipped is None:
         return missing
     near = clipped[None].float()
     for reach in ((_GLARE, 0), (0, _GLARE)):

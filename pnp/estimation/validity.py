@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from pnp.errors import NothingKnown, notes
+from pnp.estimation.blur.plane import PAPER
 from pnp.estimation.samples import some_values
 from pnp.likelihoods.hits import salt_and_pepper, salt_values
 from pnp.model.degradation import Defects, Validity
@@ -163,9 +164,13 @@ def _fill(data: Tensor, missing: Tensor | None) -> float | None:
 
 def _saturation(observation: Observation, missing: Tensor | None, automatic: bool) -> float | None:
     """The level from which samples are clipped: white, or the greatest value if far more samples
-    have it than have those just below. Hot pixels do not count, since they stand alone."""
+    have it than have those just below. Hot pixels do not count, since they stand alone. Nor does
+    the white of a page."""
     data = observation.data if missing is None else observation.data.masked_fill(missing, 0)
     white, top = _WHITE[observation.source.blocks > 0], float(data.max())
+    blank = (data >= (top if top > 1 else min(white, top))).all(1)
+    if automatic and blank.count_nonzero() > PAPER * blank.numel():
+        return None
     beyond = (top > 1 + 1e-6 or observation.source.levels.measured) and automatic
     if top >= white and not beyond:
         return white
