@@ -20,7 +20,7 @@ from pnp.networks.damage import STRIDE
 from pnp.operators import Box
 
 _TILE, _HALO = 384, 64
-_LIKELY, _SURE = 0.0, 2.0  # log odds
+_MAYBE, _LIKELY, _SURE = -1.2, 0.0, 2.6  # log odds
 _DOUBT = 20  # pixels of even odds, so that a few alone are no evidence
 _STEPS = 16  # to a unit of log odds, as they are stored
 
@@ -49,13 +49,22 @@ def find_damage(
         unknown = _unknown(seen)
         y = filled((seen.data - low) / span, unknown if unknown.any() else None)
         odds = _log_odds(y.float()).masked_fill(unknown, -torch.inf).cpu().numpy()
-        marks = ndimage.label(odds > _LIKELY, np.ones((3, 3)))[0]
-        means = np.bincount(marks.ravel(), odds.ravel()) / np.bincount(marks.ravel()).clip(1)
-        means[0] = -np.inf
-        inner = means[marks[*(slice(*own) for own in Box.spanning(tile).within(box).spans)]]
-        scores[*(slice(*own) for own in tile)] = (_STEPS * inner).clip(-128, 127).round()
-        total, count = total + inner[inner > _LIKELY].sum(), count + int((inner > _LIKELY).sum())
+        inner = np.s_[*(slice(*own) for own in Box.spanning(tile).within(box).spans)]
+        means, spread = (score[inner] for score in _scores(odds))
+        scores[*(slice(*own) for own in tile)] = (_STEPS * spread).clip(-128, 127).round()
+        total, count = total + means[means > _LIKELY].sum(), count + int((means > _LIKELY).sum())
     return scores > max(round(_STEPS * (_SURE - float(total) / count)), -128)
+
+
+def _scores(odds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each mark's mean on its pixels, and −∞ elsewhere. In the second, a long mark also reaches
+    over the possible pixels that join it: its soft rim, and where it runs on through detail."""
+    marks, reaches = (ndimage.label(odds > low, np.ones((3, 3)))[0] for low in (_LIKELY, _MAYBE))
+    sizes = np.bincount(marks.ravel())
+    means = np.bincount(marks.ravel(), odds.ravel()) / sizes.clip(1)
+    means[0], best = -np.inf, np.full(reaches.max() + 1, -np.inf)
+    np.maximum.at(best, reaches, np.where(sizes > _DOUBT, means, -np.inf)[marks])
+    return means[marks], np.maximum(means[marks], best[reaches])
 
 
 def _unknown(seen: Observation) -> Tensor:

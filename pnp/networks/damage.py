@@ -12,6 +12,7 @@ from pnp.operators.opponent import opponent
 
 STRIDE = 8
 _WIDTHS = (24, 32, 64)
+_ENCODE, _DECODE = ((1,), (2, 2), (2, 2, 2)), ((1,), (1, 2))  # convolutions in each residual block
 
 
 class DamageNet(nn.Module):
@@ -23,10 +24,10 @@ class DamageNet(nn.Module):
         steps = list(itertools.pairwise(_WIDTHS))
         self.head, self.tail = nn.Conv2d(12, _WIDTHS[0], 4, 2, 1), nn.Conv2d(_WIDTHS[0], 20, 1)
         parts: dict[str, list[nn.Module]] = {
-            "encode": [_block(width, 1 + (level > 0)) for level, width in enumerate(_WIDTHS)],
+            "encode": [_stage(*pair) for pair in zip(_WIDTHS, _ENCODE, strict=True)],
             "down": [nn.Conv2d(fine, coarse, 2, 2) for fine, coarse in steps],
             "up": [nn.Conv2d(coarse, fine, 1) for fine, coarse in steps],
-            "decode": [_block(fine, 1) for fine, _ in steps],
+            "decode": [_stage(*pair) for pair in zip(_WIDTHS, _DECODE, strict=False)],
         }
         self.body = nn.ModuleDict({name: nn.Sequential(*part) for name, part in parts.items()})
 
@@ -34,19 +35,26 @@ class DamageNet(nn.Module):
         encode, down, up, decode = (list(part.children()) for part in self.body.values())
         x, skips = self.head(features := _features(y)), []
         for block, halve in zip(encode, down, strict=False):
-            skips.append(x + block(x))
+            skips.append(block(x))
             x = halve(skips[-1])
-        x = x + encode[-1](x)
+        x = encode[-1](x)
         for block, narrow in zip(decode[::-1], up[::-1], strict=True):
-            x = skips.pop() + F.interpolate(narrow(x), scale_factor=2)
-            x = x + block(x)
+            x = block(skips.pop() + F.interpolate(narrow(x), scale_factor=2))
         odds, gains = F.pixel_shuffle(self.tail(F.relu(x)), 2).split((1, 4), 1)
         return odds - 4 + ((gains + 0.5) * features[:, :4]).sum(1, keepdim=True)
 
 
-def _block(width: int, depth: int) -> nn.Module:
-    layers = ((nn.ReLU(), nn.Conv2d(width, width, 3, 1, 1)) for _ in range(depth))
-    return nn.Sequential(*itertools.chain(*layers))
+class _Residual(nn.Sequential):
+    def forward(self, x: Tensor) -> Tensor:
+        return x + super().forward(x)
+
+
+def _stage(width: int, depths: tuple[int, ...]) -> nn.Module:
+    def block(depth: int) -> nn.Module:
+        layers = ((nn.ReLU(), nn.Conv2d(width, width, 3, 1, 1)) for _ in range(depth))
+        return _Residual(*itertools.chain(*layers))
+
+    return nn.Sequential(*map(block, depths))
 
 
 def _features(y: Tensor) -> Tensor:

@@ -58,7 +58,7 @@ def _cover(kind: str, random: Generator) -> np.ndarray:
         return (smooth(hot, random.choice([0, 0, 0.5])) * random.uniform(1, 2)).clip(0, 1)
     pen = ImageDraw.Draw(page := Image.new("L", (3 * _SIDE, 3 * _SIDE)))
     angle, start = random.choice([0, np.pi / 2, *random.uniform(0, 7, 3)]), random.random(2) * _SIDE
-    size = between(0.9, 6, random) if kind in ("dust", "crack") else between(0.6, 3.5, random)
+    size = between(0.9, 7, random) if kind in ("dust", "crack") else between(0.7, 3.5, random)
     for _ in range(
         int(between(8, 130, random) / size if kind == "dust" else between(2, 8, random))
     ):
@@ -79,13 +79,16 @@ def _cover(kind: str, random: Generator) -> np.ndarray:
     cover = np.asarray(page.reduce(3)) / np.float32(255)
     if kind != "hair" and random.random() < 0.5:  # ragged
         cover = (smooth(cover, 0.8) * (1.5 + 0.5 * _field(2, random)) - 0.15).clip(0, 1)
+    if kind == "crack" and random.random() < 0.35:  # the surface has flaked off beside it
+        flakes = smooth(cover, 3) * np.exp(0.6 * _field(12, random) + 0.2 * _field(2, random))
+        cover = np.maximum(cover, (12 * (flakes - random.uniform(0.2, 0.45))).clip(0, 1))
     fading = random.uniform(0, 0.45) * (kind != "dust") * _field(between(2, 30, random), random)
     return cover * (1 + fading).clip(0, 1)
 
 
 def _example(photographs: Sequence[Image.Image], random: Generator) -> np.ndarray:
     """5×H×W: a picture's colours, where it is damaged, and what a mistake there costs."""
-    draw = scenes.photograph if random.random() < 0.7 else scenes.draw_scene
+    draw = scenes.photograph if random.random() < 0.78 else scenes.draw_scene
     clean = draw(_SIDE, photographs, random).astype(np.float32)
     if random.random() < 0.05:  # a caption
         ink = generate(_SIDE, 1, random, "text")[0, ..., None]
@@ -98,11 +101,19 @@ def _example(photographs: Sequence[Image.Image], random: Generator) -> np.ndarra
         )
         ribs = np.maximum(ribs, np.rot90(ribs) * (random.random() < 0.3))[..., None]
         clean += random.uniform(0.4, 1) * ribs * (random.integers(2) - clean)
+    elif random.random() < 0.09:  # stars or lamps, which are round and of every brightness
+        count = int(between(8, 400, random))
+        points = np.zeros_like(clean)
+        colours = 1 - random.choice([0.15, 0.7]) * random.random((count, 3))
+        places = tuple(random.integers(_SIDE, size=(2, count)))
+        points[places] = colours / random.uniform(0.01, 1, (count, 1))
+        light = smooth(points, width := between(0.6, 2, random)) + smooth(points, 3 * width) / 2
+        clean = (between(0.02, 0.5, random) * clean + width**2 * light).clip(0, 1)
     if old := random.random() < 0.35:  # a toned print
         clean = clean.mean(2, keepdims=True) ** (1 + random.uniform(-0.1, 0.3) * np.r_[-1, 0, 1.3])
     damaged, covered = clean, np.zeros((_SIDE, _SIDE))
     for kind in random.choice(_KINDS, random.choice(4, p=[0.22, 0.26, 0.26, 0.26])):
-        cover, light = _cover(kind, random), random.random() < (0.85 if kind == "crack" else 0.55)
+        cover, light = _cover(kind, random), random.random() < (0.7 if kind == "crack" else 0.5)
         tone = abs(light - 0.3 * random.random() ** 2) + random.uniform(0, 0.05) * np.r_[1, 0, -2]
         if random.random() < (0.4 if kind == "pixels" else 0.06):
             tone = random.permutation([1, random.random(), 0.3 * random.random()])
@@ -111,7 +122,7 @@ def _example(photographs: Sequence[Image.Image], random: Generator) -> np.ndarra
             damaged = damaged * (1 - random.uniform(0, 0.5) * shadow[..., None])
             covered = np.maximum(covered, shadow)
         tone = tone + random.uniform(0, 0.07) * _field(between(1, 6, random), random)[..., None]
-        damaged = damaged + min(random.uniform(0.3, 1.5), 1) * cover[..., None] * (tone - damaged)
+        damaged = damaged + min(random.uniform(0.4, 1.5), 1) * cover[..., None] * (tone - damaged)
         covered = np.maximum(covered, cover)
     layers = np.dstack([damaged, abs(damaged - clean).mean(2), covered]).astype(np.float32)
     layers = smooth(layers, random.uniform(0.3, 1.1) * (random.random() < 0.45 + 0.3 * old))
